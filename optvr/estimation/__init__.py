@@ -1,0 +1,1 @@
+"""From moments to estimates. Nothing here reads a table or knows a particular metric."""

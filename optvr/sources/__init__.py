@@ -1,0 +1,1 @@
+"""Tables, files and databases, each reduced to the same moments."""

@@ -1,0 +1,76 @@
+"""`Moments`: the mergeable summary of a group of rows."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+
+
+class Moments(NamedTuple):
+    """The row count, column means and centred cross-products of a group of rows.
+
+    Leading axes, where there are any, run over groups: `n` is (...), `mean` is (..., p) and
+    `cross` is (..., p, p). An empty group has mean 0. Being a named tuple, it is a JAX pytree.
+    """
+
+    n: Floats
+    mean: Floats
+    cross: Floats
+
+    @classmethod
+    def of(cls, rows: ArrayLike) -> Moments:
+        """The moments of a (rows, columns) array."""
+        values = np.asarray(rows, dtype=np.float64)
+        if values.ndim == 1:
+            values = values[:, None]
+        mean = values.mean(axis=0) if len(values) else np.zeros(values.shape[1])
+        centred = values - mean
+        return cls(np.asarray(float(len(values))), mean, centred.T @ centred)
+
+    @classmethod
+    def from_sums(cls, n: ArrayLike, sums: ArrayLike, products: ArrayLike) -> Moments:
+        """From plain sums and sums of products. Precise only for columns that lie near 0."""
+        count, total = np.asarray(n, dtype=np.float64), np.asarray(sums, dtype=np.float64)
+        mean = total / np.maximum(count, 1)[..., None]
+        cross = np.asarray(products, dtype=np.float64) - mean[..., :, None] * total[..., None, :]
+        return cls(count, mean, cross)
+
+    def merge(self, other: Moments) -> Moments:
+        """The moments of two disjoint groups together."""
+        return Moments.stack([self, other]).total()
+
+    @classmethod
+    def stack(cls, groups: list[Moments]) -> Moments:
+        """The groups along a new first axis."""
+        return cls(*(np.stack(parts) for parts in zip(*groups, strict=True)))
+
+    def total(self, axis: int = 0) -> Moments:
+        """Merge the groups along one leading axis (counted from the left)."""
+        n = self.n.sum(axis=axis)
+        weighted = (self.n[..., None] * self.mean).sum(axis=axis)
+        mean = weighted / np.maximum(n, 1)[..., None]
+        within = self.about(np.expand_dims(mean, axis))
+        return Moments(n, mean, within.sum(axis=axis))
+
+    def about(self, point: Floats) -> Floats:
+        """The cross-products taken about `point` in place of the mean."""
+        gap = self.mean - point
+        return self.cross + self.n[..., None, None] * gap[..., :, None] * gap[..., None, :]
+
+    def at(self, index: Any) -> Moments:
+        """Some of the groups, picked by a NumPy index on the leading axes."""
+        return Moments(self.n[index], self.mean[index], self.cross[index])
+
+    def columns(self, index: slice | Ints) -> Moments:
+        """The moments of some of the columns."""
+        return Moments(self.n, self.mean[..., index], self.cross[..., index, :][..., index])
+
+    def transform(self, matrix: Floats, shift: Floats | float = 0.0) -> Moments:
+        """The moments of `matrix @ row + shift`. Both may differ between groups."""
+        mean = (matrix @ self.mean[..., None])[..., 0] + shift
+        return Moments(self.n, mean, matrix @ self.cross @ np.swapaxes(matrix, -1, -2))
