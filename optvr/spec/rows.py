@@ -7,8 +7,10 @@ is undefined on a row (x / 0, the log of 0) is missing too. Comparisons and logi
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Context
 from fractions import Fraction
 
 # Operator name to its number of operands; None is two or more.
@@ -54,3 +56,74 @@ def columns_of(expr: RowExpr) -> tuple[str, ...]:
     if isinstance(expr, Call):
         return tuple(dict.fromkeys(name for arg in expr.args for name in columns_of(arg)))
     return ()
+
+
+def substitute(expr: RowExpr, replacements: Mapping[RowExpr, RowExpr]) -> RowExpr:
+    """`expr` with whole subtrees replaced, all at once."""
+    if expr in replacements:
+        return replacements[expr]
+    if isinstance(expr, Call):
+        return Call(expr.op, tuple(substitute(arg, replacements) for arg in expr.args))
+    return expr
+
+
+# Operator name to its spelling and how tightly it binds.
+_INFIX = {
+    "or": (" or ", 1),
+    "and": (" and ", 2),
+    "lt": (" < ", 4),
+    "le": (" <= ", 4),
+    "gt": (" > ", 4),
+    "ge": (" >= ", 4),
+    "eq": (" == ", 4),
+    "ne": (" != ", 4),
+    "add": (" + ", 5),
+    "sub": (" - ", 5),
+    "mul": (" * ", 6),
+    "div": (" / ", 6),
+    "pow": ("^", 8),
+}
+_PREFIX = {"not": ("not ", 3), "neg": ("-", 7)}
+_ATOM = 9
+RESERVED_WORDS = frozenset({"and", "or", "not", "True", "False", "true", "false"})
+
+
+def render(expr: RowExpr) -> str:
+    """`expr` as spec text that means the same."""
+    return _render(expr)[0]
+
+
+def _render(expr: RowExpr) -> tuple[str, int]:
+    if isinstance(expr, Column):
+        plain = expr.name.isidentifier() and expr.name not in RESERVED_WORDS
+        return (expr.name if plain else f"col({_quote(expr.name)})"), _ATOM
+    if isinstance(expr, Text):
+        return _quote(expr.value), _ATOM
+    if isinstance(expr, Number):
+        return _render_number(expr.value)
+    if expr.op in _PREFIX:
+        sign, rank = _PREFIX[expr.op]
+        return sign + _operand(expr.args[0], rank), rank
+    if expr.op in _INFIX:
+        sign, rank = _INFIX[expr.op]
+        first = _operand(
+            expr.args[0], rank if expr.op in ("add", "sub", "mul", "div") else rank + 1
+        )
+        return sign.join([first, *(_operand(arg, rank + 1) for arg in expr.args[1:])]), rank
+    return f"{expr.op}({', '.join(map(render, expr.args))})", _ATOM
+
+
+def _render_number(value: Fraction) -> tuple[str, int]:
+    decimal = Context(prec=400).divide(value.numerator, value.denominator)
+    if decimal != value:
+        return f"{value.numerator} / {value.denominator}", _INFIX["div"][1]
+    return format(decimal, "g"), _ATOM if value >= 0 else _PREFIX["neg"][1]
+
+
+def _operand(expr: RowExpr, least_rank: int) -> str:
+    text, rank = _render(expr)
+    return text if rank >= least_rank else f"({text})"
+
+
+def _quote(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

@@ -1,0 +1,60 @@
+"""Derivatives over the reals.
+
+Sympy's `diff` treats a value as complex unless it can show otherwise, and walks a whole sum
+once for each symbol. This takes each function's own rule from sympy and avoids both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from optvr.spec.builder import real_form
+
+Partials = dict[sp.Symbol, sp.Expr]
+
+
+def gradient(expr: sp.Expr, symbols: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:
+    """At a corner this gives the mean of the slopes on its two sides."""
+    partials = _partials(expr, frozenset(symbols), {})
+    return tuple(real_form(partials.get(symbol, sp.S.Zero)) for symbol in symbols)
+
+
+def derivative(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    return gradient(expr, [symbol])[0]
+
+
+def _partials(
+    expr: sp.Expr, wanted: frozenset[sp.Symbol], seen: dict[sp.Expr, Partials]
+) -> Partials:
+    if not expr.args:
+        return {expr: sp.S.One} if expr in wanted else {}
+    if expr not in seen:
+        terms: dict[sp.Symbol, list[sp.Expr]] = {}
+        for index, arg in enumerate(expr.args):
+            inner = _partials(arg, wanted, seen)
+            outer = _slope(expr, index) if inner else sp.S.Zero
+            for symbol, partial in inner.items():
+                terms.setdefault(symbol, []).append(outer * partial)
+        seen[expr] = {symbol: sp.Add(*parts) for symbol, parts in terms.items()}
+    return seen[expr]
+
+
+def _slope(expr: sp.Expr, index: int) -> sp.Expr:
+    """The derivative of the outermost operation by its argument number `index`."""
+    if expr.is_Add:
+        return sp.S.One
+    arg, others = expr.args[index], expr.args[:index] + expr.args[index + 1 :]
+    if expr.is_Mul:
+        return sp.Mul(*others)
+    if expr.is_Pow:
+        return expr * sp.log(expr.base) if index else expr.exp * expr.base ** (expr.exp - 1)
+    if isinstance(expr, sp.sign):
+        return sp.S.Zero
+    if isinstance(expr, sp.Max | sp.Min):
+        lead = arg - expr.func(*others)
+        return (1 + sp.sign(lead if isinstance(expr, sp.Max) else -lead)) / 2
+    if isinstance(expr, sp.tanh):  # 1 - tanh**2 rounds to 0 in the tails
+        return sp.cosh(arg) ** -2
+    return expr.fdiff(index + 1)

@@ -1,0 +1,156 @@
+"""Sympy expressions to numbers, through a closed table from node type to function."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from fractions import Fraction
+from functools import cache, reduce
+from typing import Any, Literal
+
+import mpmath
+import sympy as sp
+
+from optvr.spec.builder import FUNCTIONS
+
+BackendName = Literal["jax", "numpy", "mpmath", "float"]
+Backend = Mapping[str, Callable[..., Any]]
+
+# What the scalar back ends raise where a value does not exist. The array back ends give NaN.
+NO_VALUE = (ArithmeticError, ValueError)
+
+_OPERATIONS: Mapping[type, str] = {
+    sp.Add: "add",
+    sp.Mul: "mul",
+    sp.sign: "sign",
+    **{function: name for name, function in FUNCTIONS.items()},
+}
+_ELEMENTARY = [name for name in FUNCTIONS if name not in ("abs", "min", "max", "erf")]
+
+
+class Program:
+    """Expressions flattened into steps, so that a shared subexpression is computed once."""
+
+    def __init__(self, outputs: Iterable[sp.Expr], inputs: Sequence[sp.Symbol]) -> None:
+        self._slots = {symbol: index for index, symbol in enumerate(inputs)}
+        self._first = len(inputs)
+        self._steps: list[tuple[str, tuple[int, ...], tuple[Any, ...]]] = []
+        self._outputs = [self._add(sp.S(expr)) for expr in outputs]
+
+    def __call__(self, values: Iterable[Any], backend: BackendName | Backend) -> list[Any]:
+        table = _backend(backend) if isinstance(backend, str) else backend
+        results = list(values)
+        for name, operands, constants in self._steps:
+            results.append(table[name](*[results[i] for i in operands], *constants))
+        return [results[i] for i in self._outputs]
+
+    def _add(self, expr: sp.Expr) -> int:
+        if expr not in self._slots:
+            name, args, constants = _step(expr)
+            self._steps.append((name, tuple(map(self._add, args)), constants))
+            self._slots[expr] = self._first + len(self._steps) - 1
+        return self._slots[expr]
+
+
+def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[Any, ...]]:
+    if expr.is_Rational or expr.is_Float:
+        exact = sp.Rational(expr)
+        return "number", (), (int(exact.p), int(exact.q))
+    if expr is sp.pi:
+        return "pi", (), ()
+    if expr is sp.E:
+        return "exp", (sp.S.One,), ()
+    if expr.is_Pow and expr.exp.is_Integer:
+        return "integer_power", (expr.base,), (int(expr.exp),)
+    if expr.is_Pow:
+        return ("sqrt", (expr.base,), ()) if expr.exp is sp.S.Half else ("power", expr.args, ())
+    if expr in (sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo):
+        return "log", (sp.S.NegativeOne,), ()  # no real value, in every back end
+    if type(expr) in _OPERATIONS:
+        return _OPERATIONS[type(expr)], expr.args, ()
+    raise NotImplementedError(f"no value or no rule for {expr}")
+
+
+def evaluate(
+    expr: sp.Expr, values: Mapping[sp.Symbol, Any], backend: BackendName | Backend = "jax"
+) -> Any:
+    """The value of `expr`. "mpmath" works at mpmath's current precision, and takes fractions."""
+    inputs = [as_mpf(v) for v in values.values()] if backend == "mpmath" else values.values()
+    return Program([expr], list(values))(inputs, backend)[0]
+
+
+def as_mpf(value: Any, context: Any = mpmath.mp) -> Any:
+    if isinstance(value, Fraction):
+        return context.mpf(value.numerator) / value.denominator
+    return context.convert(value)
+
+
+@cache
+def _backend(name: BackendName) -> Backend:
+    if name == "mpmath":
+        return mpmath_backend(mpmath.mp)
+    if name == "float":
+        return _float_backend()
+    if name == "numpy":
+        import numpy as np
+
+        return _array_backend(np, np.vectorize(math.erf, otypes=[float]), np.float64)
+    import jax.numpy as jnp
+    from jax.scipy.special import erf
+
+    return _array_backend(jnp, erf, float)
+
+
+ARITHMETIC: Backend = {
+    "add": lambda *terms: reduce(operator.add, terms),
+    "mul": lambda *factors: reduce(operator.mul, factors),
+    "integer_power": operator.pow,
+    "abs": abs,
+}
+_SCALAR: Backend = {**ARITHMETIC, "min": min, "max": max, "sign": lambda x: (x > 0) - (x < 0)}
+
+
+def _float_backend() -> Backend:
+    return {
+        **_SCALAR,
+        **{name: getattr(math, name) for name in [*_ELEMENTARY, "erf", "sqrt"]},
+        "number": operator.truediv,
+        "pi": lambda: math.pi,
+        "power": math.pow,
+    }
+
+
+def mpmath_backend(context: Any) -> Backend:
+    def real(function: Callable[..., Any], limit: float = math.inf) -> Callable[..., Any]:
+        def checked(*args: Any) -> Any:
+            if abs(args[-1]) > limit:  # mpmath would spend all memory on the digits
+                raise OverflowError("argument too large")
+            value = function(*args)
+            if not isinstance(value, context.mpf) or not context.isfinite(value):
+                raise ValueError("no real value")
+            return value
+
+        return checked
+
+    costly = ("exp", "sinh", "cosh", "tanh", "erf", "sin", "cos", "tan")
+    return {
+        **_SCALAR,
+        **{name: real(getattr(context, name)) for name in [*_ELEMENTARY, "sqrt"]},
+        **{name: real(getattr(context, name), 1e100) for name in costly},
+        "number": lambda p, q: context.mpf(p) / q,
+        "pi": lambda: +context.pi,
+        "power": real(context.power, 1e100),
+    }
+
+
+def _array_backend(xp: Any, erf: Callable[..., Any], scalar: Callable[..., Any]) -> Backend:
+    return {
+        **ARITHMETIC,
+        **{name: getattr(xp, name) for name in [*_ELEMENTARY, "sqrt", "sign", "power"]},
+        "min": lambda *args: reduce(xp.minimum, args),
+        "max": lambda *args: reduce(xp.maximum, args),
+        "number": lambda p, q: scalar(p / q),
+        "pi": lambda: scalar(math.pi),
+        "erf": erf,
+    }

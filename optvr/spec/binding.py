@@ -1,0 +1,60 @@
+"""Pointing a definition at other columns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from optvr.spec.definition import Definition
+from optvr.spec.front_end import find_template
+from optvr.spec.problems import problem, suggest
+from optvr.spec.rows import Call, Column, RowExpr, columns_of, substitute
+from optvr.spec.syntax import TIME_SLOT, fill_time
+
+
+def rebind(definition: Definition, columns: Mapping[str, str]) -> Definition:
+    """Each key of `columns` is a response, a column that a response reads, or a `y{t}` template.
+
+    A rebound response takes along the responses that are built from it, such as its square.
+    """
+    responses, templates = definition.responses, dict(definition.templates)
+    read = {name for expr in responses.values() for name in columns_of(expr)}
+    anywhere: dict[RowExpr, RowExpr] = {}
+    inside: dict[RowExpr, RowExpr] = {}
+    whole: dict[str, RowExpr] = {}
+    for key, column in columns.items():
+        if not isinstance(column, str) or not column:
+            raise problem("invalid-value", f"`{key}` must be bound to a column's name.", None)
+        if key in responses and key not in columns_of(responses[key]):
+            whole[key] = inside[responses[key]] = Column(column)
+        elif key in read:
+            anywhere[Column(key)] = Column(column)
+        elif template := find_template(key, definition.templates):
+            renamed = column if TIME_SLOT.search(column) else template.replace(key, column, 1)
+            anywhere.update(_rebind_template(templates, template, renamed))
+        else:
+            known = dict.fromkeys([*definition.templates, *responses, *sorted(read)])
+            message = f"There is no response or column `{key}` to bind."
+            raise problem("unknown-name", message, None, suggest(key, known, "names"))
+    bound = {
+        name: whole.get(name) or _rebuilt(expr, anywhere, inside)
+        for name, expr in responses.items()
+    }
+    return replace(definition, responses=bound, templates=templates)
+
+
+def _rebind_template(
+    templates: dict[str, Mapping[str, str]], old: str, new: str
+) -> dict[RowExpr, RowExpr]:
+    new = new if TIME_SLOT.search(new) else new + "{t}"
+    before = templates.pop(old)
+    templates[new] = {time: fill_time(new, time) for time in before}
+    return {Column(before[time]): Column(templates[new][time]) for time in before}
+
+
+def _rebuilt(
+    expr: RowExpr, anywhere: Mapping[RowExpr, RowExpr], inside: Mapping[RowExpr, RowExpr]
+) -> RowExpr:
+    if isinstance(expr, Call):
+        return Call(expr.op, tuple(substitute(arg, {**inside, **anywhere}) for arg in expr.args))
+    return substitute(expr, anywhere)

@@ -1,0 +1,53 @@
+"""The one intermediate form that every front end produces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from optvr.errors import Span
+from optvr.spec.builder import Formula
+from optvr.spec.rows import RowExpr
+
+
+@dataclass(frozen=True)
+class Opaque:
+    """A jax function with no symbolic form. Every argument of `function` is a 1-D vector."""
+
+    function: Callable[..., Any]
+    reason: str
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A metric as written, before any of it is verified.
+
+    `h` may hold the symbol `F` for f. `g1` and `g0` have one symbol for each component of g.
+    `spans` has the position of each key, and of the whole metric under "".
+    """
+
+    name: str | None
+    description: str
+    responses: Mapping[str, RowExpr]
+    mu1: tuple[sp.Symbol, ...]
+    mu0: tuple[sp.Symbol, ...]
+    g1: tuple[sp.Symbol, ...]
+    g0: tuple[sp.Symbol, ...]
+    f: Formula | Opaque
+    h: Formula | Opaque
+    positive: tuple[str, ...]
+    null_value: float | None
+    statistic: sp.Expr | None
+    effect_kind: str | None
+    templates: Mapping[str, Mapping[str, str]]
+    spans: Mapping[str, Span | None]
+
+    @property
+    def is_symbolic(self) -> bool:
+        return isinstance(self.f, Formula) and isinstance(self.h, Formula)
+
+    def span(self, key: str) -> Span | None:
+        return self.spans.get(key) or self.spans.get("")

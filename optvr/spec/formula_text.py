@@ -1,0 +1,141 @@
+"""Syntax trees to sympy formulas, and formulas back to spec text."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Collection
+from typing import Any
+
+import sympy as sp
+from sympy.printing.str import StrPrinter
+
+from optvr.spec.builder import COMPOSITES, FUNCTIONS, STEP_FUNCTIONS, Builder, BuildError, Formula
+from optvr.spec.problems import Problems, problem, suggest
+from optvr.spec.symbols import Scope, split_name
+from optvr.spec.syntax import Node, check_arity
+
+_ALIASES = {f"arc{name[1:]}": name for name in FUNCTIONS if name[0] == "a" and name != "abs"} | {
+    "sigmoid": "expit",
+    "Abs": "abs",
+    "Min": "min",
+    "Max": "max",
+}
+_STEP_HINT = (
+    "The delta method needs a smooth function of the means. "
+    "A threshold on each unit's value is fine: put it in a response, as in mean(spend > 0)."
+)
+
+
+class FormulaReader:
+    """Reads arithmetic. `leaf` reads names, and calls of the functions in `leaf_calls`."""
+
+    def __init__(
+        self, role: str, leaf: Callable[[Node], sp.Expr], leaf_calls: Collection[str] = ()
+    ) -> None:
+        self.role, self.leaf, self.leaf_calls = role, leaf, leaf_calls
+        self.builder = Builder()
+
+    def read(self, node: Node) -> Formula:
+        return self._guarded(lambda: self.builder.finish(self._read(node)), node)
+
+    def _read(self, node: Node) -> sp.Expr:
+        return self._guarded(lambda: self._build(node), node)
+
+    def _guarded(self, build: Callable[[], Any], node: Node) -> Any:
+        try:
+            return build()
+        except BuildError as error:
+            raise problem(error.code, f"`{node.text}` {error}.", node.span) from None
+
+    def _operands(self, node: Node) -> list[sp.Expr]:
+        problems, operands = Problems(), []
+        for arg in node.args:
+            with problems.collect():
+                operands.append(self._read(arg))
+        problems.raise_any()
+        return operands
+
+    def _build(self, node: Node) -> sp.Expr:
+        match node.kind:
+            case "number":
+                return sp.Rational(node.value.numerator, node.value.denominator)
+            case "name" | "member":
+                return sp.pi if node.value == "pi" else self.leaf(node)
+            case "call":
+                return self.leaf(node) if node.value in self.leaf_calls else self._call(node)
+            case "neg":
+                return -self._read(node.args[0])
+            case "pow":
+                return self.builder.power(*self._operands(node))
+            case "sum" | "product":
+                return self._chain(node)
+            case "text":
+                message = f"Text has no place in {self.role}."
+                raise problem("invalid-expression", message, node.span)
+        raise self._step(node)
+
+    def _chain(self, node: Node) -> sp.Expr:
+        pairs = list(zip(("", *node.value), self._operands(node), strict=True))
+        if node.kind == "sum":
+            return sp.Add(*(-term if op == "sub" else term for op, term in pairs))
+        result = sp.S.One
+        for op, factor in pairs:
+            result = (self.builder.divide if op == "div" else self.builder.product)(result, factor)
+        return result
+
+    def _call(self, node: Node) -> sp.Expr:
+        name = _ALIASES.get(node.value, node.value)
+        if name in STEP_FUNCTIONS:
+            raise self._step(node)
+        if name not in FUNCTIONS and name not in COMPOSITES:
+            hint = suggest(name, [*self.leaf_calls, *FUNCTIONS, *COMPOSITES], "functions")
+            if name in ("mean", "var", "std", "cov", "corr"):
+                hint = "Write means as mu1.y and mu0.y, or use `statistic` and `effect` for f."
+            message = f"`{name}` is not a function that {self.role} can use."
+            span = node.origin.inner_span(node.start, node.start + len(node.value))
+            raise problem("unknown-function", message, span, hint)
+        check_arity(node, None if name in ("min", "max") else 1)
+        if name in COMPOSITES:
+            return COMPOSITES[name](self.builder, *self._operands(node))
+        return self.builder.call(name, *self._operands(node))
+
+    def _step(self, node: Node) -> Exception:
+        code = "h-not-differentiable" if self.role == "h" else "f-not-differentiable"
+        message = f"`{node.text}` jumps, so {self.role} is not differentiable."
+        return problem(code, message, node.span, _STEP_HINT)
+
+
+def read_formula(node: Node, scope: Scope, role: str) -> Formula:
+    """The formula for `role`, which is "f" or "h"."""
+
+    def leaf(name: Node) -> sp.Expr:
+        base, member = name.value if name.kind == "member" else (name.value, None)
+        return scope.find(base, member, role == "h", name.span)
+
+    return FormulaReader(role, leaf).read(node)
+
+
+class _SpecPrinter(StrPrinter):
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        base, member = split_name(symbol.name)
+        if isinstance(member, str) and not (member.isidentifier() and member not in _WORDS):
+            return f"{base}[{json.dumps(member, ensure_ascii=False)}]"
+        return str(symbol.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _print_Exp1(self, _: sp.Expr) -> str:
+        return "exp(1)"
+
+    def _print_Abs(self, call: sp.Expr) -> str:
+        return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
+
+    _print_Min = _print_Max = _print_Abs
+
+
+_WORDS = ("and", "or", "not")
+
+
+def spec_text(expr: sp.Expr) -> str:
+    """`expr` as text that a spec can hold."""
+    return str(_SpecPrinter().doprint(expr))

@@ -1,0 +1,192 @@
+"""One metric's spec, from YAML or from Python, to its `Definition`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from fractions import Fraction
+from typing import Any
+
+import sympy as sp
+
+from optvr.spec import limits
+from optvr.spec.builder import Formula
+from optvr.spec.definition import Definition, Opaque
+from optvr.spec.formula_sympy import read_sympy, symbols_in
+from optvr.spec.formula_text import read_formula
+from optvr.spec.located import Located, locate
+from optvr.spec.model import METRIC
+from optvr.spec.problems import Problems, problem, suggest
+from optvr.spec.row_text import RowReader
+from optvr.spec.rows import Column, RowExpr, columns_of
+from optvr.spec.short_form import ShortForm, Trend
+from optvr.spec.symbols import Scope
+from optvr.spec.syntax import TIME_SLOT, parse
+
+ADDITIVE_H = "f - g1 + g0"
+
+
+def define(spec: Located, g_size: int | None = None) -> Definition:
+    """Raises one `SpecError` with every problem that can be told apart."""
+    problems = Problems()
+    values = METRIC.read_leniently(spec, "A metric", problems)
+    short, names, responses = _read_responses(spec, values, problems)
+    if not names:
+        problems.raise_any()
+    scope = Scope(names, _given_symbols(values))
+    reader = _FormulaKeys(scope, _takes_scalars(spec, short), g_size)
+    formulas: dict[str, Formula | Opaque] = {}
+    with problems.collect():
+        if short and "effect" in values:
+            formulas["f"] = short.effect(values["effect"], scope)
+        elif "f" in values:
+            formulas["f"] = reader.read(values["f"], "f")
+    with problems.collect():
+        formulas["h"] = reader.read(values.get("h", locate(ADDITIVE_H)), "h")
+    templates = short.templates if short else {}
+    positive = _read_positive(values.get("positive", []), names, templates, problems)
+    problems.raise_any()
+    return Definition(
+        name=values["name"].value.strip() if "name" in values else None,
+        description=values["description"].value.strip() if "description" in values else "",
+        responses=responses,
+        mu1=scope.means("mu1"),
+        mu0=scope.means("mu0"),
+        g1=scope.g_means("g1"),
+        g0=scope.g_means("g0"),
+        f=formulas["f"],
+        h=formulas["h"],
+        positive=_with_assumed(positive, scope),
+        null_value=float(values["null_value"]) if "null_value" in values else None,
+        statistic=short.statistic(scope) if short else None,
+        effect_kind=values.get("effect"),
+        templates=templates,
+        spans=_spans(spec),
+    )
+
+
+def _spans(spec: Located) -> dict[str, Any]:
+    spans = {
+        key: node.inner_span(0, len(node.value)) if isinstance(node.value, str) else node.span
+        for key, node in spec.value.items()
+    }
+    return {"": spec.span, "f": spans.get("statistic"), **spans}
+
+
+def _read_responses(
+    spec: Located, values: Mapping[str, Any], problems: Problems
+) -> tuple[ShortForm | None, list[str], dict[str, RowExpr]]:
+    """The short form if there is one, the responses' names, and those that could be read."""
+    if "statistic" in values and ("trend" in values) == ("trend" in spec.value):
+        with problems.collect():
+            short = ShortForm(values["statistic"], _read_trend(values.get("trend"), spec))
+            if len(short.responses) > limits.RESPONSES:
+                message = f"The statistic needs more than {limits.RESPONSES:,} responses."
+                raise problem("limit-exceeded", message, values["statistic"].span)
+            return short, list(short.responses), short.responses
+    elif "responses" in values:
+        return None, *_listed_responses(values["responses"], problems)
+    elif "f" in values and not problems.found:
+        return None, ["y"], {"y": Column("y")}
+    return None, [], {}
+
+
+def _listed_responses(
+    written: list[Located] | dict[str, Located], problems: Problems
+) -> tuple[list[str], dict[str, RowExpr]]:
+    responses: dict[str, RowExpr] = {}
+    if isinstance(written, list):
+        for item in written:
+            if item.value in responses:
+                message = f"The response `{item.value}` is listed twice."
+                problems.add("duplicate-key", message, item.span)
+            responses[item.value] = Column(item.value)
+        return list(responses), responses
+    for name, text in written.items():
+        with problems.collect():
+            responses[name] = RowReader().read(parse(text))
+            if not columns_of(responses[name]):
+                message = f"The response `{name}` reads no column."
+                hint = f'For a column of that name, write col("{text.value[:40]}").'
+                raise problem("invalid-expression", message, text.span, hint)
+    return list(written), responses
+
+
+def _read_trend(values: Mapping[str, Any] | None, spec: Located) -> Trend | None:
+    if values is None:
+        return None
+    times, degree = values["times"], int(float(values.get("degree", 1)))
+    span = spec.value["trend"].value["times"].span
+    if len(set(map(Fraction, times))) < len(times):
+        raise problem("invalid-trend", "A time is listed twice.", span)
+    if len(times) <= degree:
+        message = f"A trend of degree {degree} needs at least {degree + 1} times."
+        raise problem("invalid-trend", message, span)
+    return Trend(times, degree)
+
+
+def _given_symbols(values: Mapping[str, Any]) -> set[sp.Symbol]:
+    found: set[sp.Symbol] = set()
+    for role in ("f", "h"):
+        if role in values and isinstance(values[role].value, sp.Basic):
+            found |= symbols_in(values[role].value, role, values[role].span)
+    return found
+
+
+def _takes_scalars(spec: Located, short: ShortForm | None) -> bool:
+    if short:
+        return len(short.responses) == 1
+    return isinstance(spec.value.get("responses", locate("y")).value, str)
+
+
+class _FormulaKeys:
+    """Reads `f` and `h`, each by the front end for its type."""
+
+    def __init__(self, scope: Scope, scalars: bool, g_size: int | None) -> None:
+        self.scope, self.scalars, self.g_size = scope, scalars, g_size
+
+    def read(self, node: Located, role: str) -> Formula | Opaque:
+        if isinstance(node.value, str):
+            return read_formula(parse(node), self.scope, role)
+        if isinstance(node.value, sp.Expr):
+            return read_sympy(node.value, self.scope, role, node.span)
+        if not callable(node.value):
+            message = f"{role} must be text, one sympy expression or a jax function."
+            raise problem("invalid-value", message, node.span)
+        from optvr.spec.formula_jax import read_function
+
+        return read_function(node.value, self.scope, role, self.scalars, self.g_size)
+
+
+def _read_positive(
+    items: list[Located],
+    names: list[str],
+    templates: Mapping[str, Mapping[str, str]],
+    problems: Problems,
+) -> set[str]:
+    positive = set()
+    for item in items:
+        template = find_template(item.value, templates)
+        meant = (
+            [item.value] if item.value in names or not template else templates[template].values()
+        )
+        if not set(meant) <= set(names):
+            hint = suggest(item.value, names, "responses")
+            problems.add("unknown-name", f"There is no response `{item.value}`.", item.span, hint)
+        positive.update(meant)
+    return positive
+
+
+def find_template(name: str, templates: Collection[str]) -> str | None:
+    """The template that `name` stands for: `y` and `y{t}` both mean `y{t}`."""
+    for template in templates:
+        stem = TIME_SLOT.sub("", template)
+        if name in (template, stem, stem.strip("_ ")):
+            return template
+    return None
+
+
+def _with_assumed(declared: set[str], scope: Scope) -> tuple[str, ...]:
+    means = zip(scope.responses, scope.means("mu1"), scope.means("mu0"), strict=True)
+    return tuple(
+        name for name, a, b in means if name in declared or (a.is_positive and b.is_positive)
+    )

@@ -1,0 +1,97 @@
+"""Values that remember where they were written."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+from optvr.errors import Span
+
+
+@dataclass(frozen=True)
+class Source:
+    """The text of a spec file, or of one expression given in Python (`file` is None)."""
+
+    file: str | None
+    text: str
+
+    @cached_property
+    def _lines(self) -> list[str]:
+        return self.text.split("\n")
+
+    @cached_property
+    def _line_starts(self) -> list[int]:
+        return [0, *accumulate(len(line) + 1 for line in self._lines[:-1])]
+
+    def offset(self, line: int, column: int) -> int:
+        """The position in `text` of a line and column that count from 0."""
+        if line >= len(self._lines):
+            return len(self.text)
+        return min(self._line_starts[line] + column, len(self.text))
+
+    def span(self, start: int, end: int) -> Span:
+        index = bisect_right(self._line_starts, start) - 1
+        column, line = start - self._line_starts[index], self._lines[index]
+        length = max(1, min(end - start, len(line) - column))
+        return Span(self.file, index + 1, column + 1, length, line)
+
+
+@dataclass(frozen=True)
+class Located:
+    """One value of a spec. A list holds `Located` items, and a dict maps str to `Located`."""
+
+    value: Any
+    source: Source | None = None
+    start: int = 0
+    end: int = 0
+    key: Located | None = field(default=None, repr=False)
+
+    @property
+    def span(self) -> Span | None:
+        return self.source.span(self.start, self.end) if self.source else None
+
+    @property
+    def key_span(self) -> Span | None:
+        return self.key.span if self.key else self.span
+
+    def inner_span(self, start: int, end: int) -> Span | None:
+        """Where the characters `start:end` of this string stand in the source."""
+        if self.source is None or not self.value:
+            return self.span
+        last = len(self.value) - 1
+        first = self._offsets[min(start, last)]
+        return self.source.span(first, self._offsets[min(max(start, end - 1), last)] + 1)
+
+    @cached_property
+    def _offsets(self) -> list[int]:
+        # Quotes, escapes and folded lines make the source longer than the value, so each
+        # character of the value is matched to its next occurrence in the source.
+        assert self.source is not None
+        text, position, offsets = self.source.text, self.start, []
+        if text[position : position + 1] in ("|", ">") and self.source.file:
+            position = max(position, text.find("\n", position, self.end))
+        elif text[self.start : self.end] != self.value and text[position] in "\"'":
+            position += 1
+        for char in self.value:
+            found = -1 if char.isspace() else text.find(char, position, self.end)
+            offsets.append(found if found >= 0 else min(position, self.end - 1))
+            position = found + 1 if found >= 0 else position
+        return offsets
+
+
+def locate(value: Any, key: str | None = None, depth: int = 0) -> Located:
+    """A spec given as Python objects, in the form that the YAML reader produces."""
+    name = None if key is None else locate(key)
+    if isinstance(value, str):
+        return Located(value, Source(None, value), 0, len(value), name)
+    if hasattr(value, "tolist"):
+        return locate(value.tolist(), key, depth)
+    if depth < 4 and isinstance(value, Mapping):
+        return Located({str(k): locate(v, str(k), depth + 1) for k, v in value.items()}, key=name)
+    if depth < 4 and isinstance(value, list | tuple | range):
+        return Located([locate(item, None, depth + 1) for item in value], key=name)
+    return Located(value, key=name)

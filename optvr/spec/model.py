@@ -1,0 +1,256 @@
+"""The keys of a spec. One table both validates specs and generates the JSON Schema."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, Protocol
+
+from optvr.spec import limits
+from optvr.spec.located import Located, locate
+from optvr.spec.problems import Problems, problem, suggest
+from optvr.spec.short_form import EFFECTS
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
+Schema = dict[str, Any]
+
+
+class Shape(Protocol):
+    """What a value may look like."""
+
+    def read(self, node: Located, what: str) -> Any:
+        """The value in the form that the front end uses, or a `SpecError`."""
+
+    def schema(self) -> Schema: ...
+
+
+def _mismatch(node: Located, what: str, wanted: str, hint: str | None = None) -> Exception:
+    found = "is empty" if node.value is None else "is not that"
+    return problem("invalid-value", f"{what} must be {wanted}, and {found}.", node.span, hint)
+
+
+class Words:
+    def read(self, node: Located, what: str) -> Located:
+        if not isinstance(node.value, str) or not node.value.strip():
+            raise _mismatch(node, what, "text")
+        return node
+
+    def schema(self) -> Schema:
+        return {"type": ["string", "number"], "minLength": 1}
+
+
+class Expression(Words):
+    """Text, or in Python a sympy expression or a function."""
+
+    def read(self, node: Located, what: str) -> Located:
+        if callable(node.value) or hasattr(node.value, "free_symbols"):
+            return node
+        if isinstance(node.value, int | float):
+            return locate(repr(node.value))
+        return super().read(node, what)
+
+
+@dataclass(frozen=True)
+class Choice:
+    options: tuple[str, ...]
+
+    def read(self, node: Located, what: str) -> str:
+        value = Words().read(node, what).value.strip()
+        if value not in self.options:
+            hint = suggest(value, self.options, "choices")
+            raise problem("invalid-value", f"{what} cannot be `{value[:40]}`.", node.span, hint)
+        return str(value)
+
+    def schema(self) -> Schema:
+        return {"enum": list(self.options)}
+
+
+@dataclass(frozen=True)
+class Numeral:
+    """A number, kept as written. With `bounds`, a whole one between them."""
+
+    bounds: tuple[int, int] | None = None
+
+    def read(self, node: Located, what: str) -> str:
+        value = node.value
+        text = str(value).strip() if isinstance(value, str | Real) else ""
+        if not _NUMBER.fullmatch(text) or len(text) > 30 or not math.isfinite(float(text)):
+            raise _mismatch(node, what, "a number, such as 2 or 0.5")
+        if self.bounds:
+            low, high = self.bounds
+            if not (float(text).is_integer() and low <= float(text) <= high):
+                raise _mismatch(node, what, f"a whole number from {low} to {high}")
+        return text
+
+    def schema(self) -> Schema:
+        if self.bounds is None:
+            return {"type": "number"}
+        return {"type": "integer", "minimum": self.bounds[0], "maximum": self.bounds[1]}
+
+
+@dataclass(frozen=True)
+class Several:
+    """A list. One item may stand without the brackets."""
+
+    item: Shape
+    least: int = 0
+
+    def read(self, node: Located, what: str) -> list[Any]:
+        items = node.value if isinstance(node.value, list) else [node]
+        if not self.least <= len(items) <= limits.RESPONSES:
+            raise _mismatch(node, what, f"a list of {self.least} to {limits.RESPONSES:,} items")
+        return [self.item.read(item, f"Each item of {what}") for item in items]
+
+    def schema(self) -> Schema:
+        item = self.item.schema()
+        bounds = {"minItems": self.least, "maxItems": limits.RESPONSES}
+        return {"anyOf": [item, {"type": "array", "items": item, **bounds}]}
+
+
+class Responses:
+    """Names with per-unit expressions, or a list of plain columns."""
+
+    _columns = Several(Words(), least=1)
+
+    def read(self, node: Located, what: str) -> list[Located] | dict[str, Located]:
+        if not isinstance(node.value, dict):
+            return self._columns.read(node, what)
+        if not 1 <= len(node.value) <= limits.RESPONSES:
+            raise _mismatch(node, what, f"1 to {limits.RESPONSES:,} responses")
+        return {name: Words().read(v, f"The response `{name}`") for name, v in node.value.items()}
+
+    def schema(self) -> Schema:
+        sizes = {"minProperties": 1, "maxProperties": limits.RESPONSES}
+        named = {"type": "object", "additionalProperties": Words().schema(), **sizes}
+        return {"anyOf": [*self._columns.schema()["anyOf"], named]}
+
+
+@dataclass(frozen=True)
+class Key:
+    shape: Shape
+    description: str
+
+
+@dataclass(frozen=True)
+class Form:
+    """Keys that belong together: all of `required`, and any of `optional`."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return self.required + self.optional
+
+
+@dataclass(frozen=True)
+class Record:
+    """A mapping with known keys, which follows exactly one of `forms`."""
+
+    keys: Mapping[str, Key]
+    forms: tuple[Form, ...]
+    hint: str | None = field(default=None)
+
+    def read(self, node: Located, what: str) -> dict[str, Any]:
+        problems = Problems()
+        values = self.read_leniently(node, what, problems)
+        problems.raise_any()
+        return values
+
+    def read_leniently(self, node: Located, what: str, problems: Problems) -> dict[str, Any]:
+        """The values that could be read. Everything else is noted in `problems`."""
+        if not isinstance(node.value, dict):
+            raise _mismatch(node, what, "a mapping of keys to values", self.hint)
+        values, meant = {}, set(node.value)
+        for name, child in node.value.items():
+            if name in self.keys:
+                with problems.collect():
+                    values[name] = self.keys[name].shape.read(child, f"`{name}`")
+            else:
+                hint = _unknown_key_hint(name, child, self.keys)
+                meant.update(re.findall(r"^Did you mean `(\w+)`", hint))
+                problems.add("unknown-key", f"`{name}` is not a known key.", child.key_span, hint)
+        with problems.collect():
+            self._check_form(node, meant)
+        return values
+
+    def _check_form(self, node: Located, meant: set[str]) -> None:
+        used = [form for form in self.forms if set(form.keys) & set(node.value)]
+        if len(used) > 1:
+            first, second = (next(k for k in form.keys if k in node.value) for form in used)
+            message = f"`{first}` and `{second}` belong to different forms of a metric."
+            raise problem("conflicting-keys", message, node.value[second].key_span, self.hint)
+        form = next(iter(used or [f for f in self.forms if set(f.keys) & meant]), self.forms[0])
+        if missing := [f"`{key}`" for key in form.required if key not in meant]:
+            message = f"{' and '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing."
+            raise problem("missing-key", message, node.span, self.hint)
+
+    def schema(self) -> Schema:
+        def only(form: Form) -> Schema:
+            others = [key for other in self.forms if other is not form for key in other.keys]
+            return {"required": list(form.required), "properties": dict.fromkeys(others, False)}
+
+        properties = {
+            name: {"description": key.description, **key.shape.schema()}
+            for name, key in self.keys.items()
+        }
+        forms = [only(form) for form in self.forms]
+        closed = {"type": "object", "additionalProperties": False}
+        return {**closed, "properties": properties, "oneOf": forms}
+
+
+def _unknown_key_hint(name: str, child: Located, known: Mapping[str, Key]) -> str:
+    if child.value is None and name.count(")") > name.count("("):
+        return "Inside YAML's { }, put straight quotes round an expression that has a comma."
+    return suggest(name, known, "keys")
+
+
+TREND = Record(
+    {
+        "times": Key(Several(Numeral(), least=1), "The values that {t} takes."),
+        "degree": Key(
+            Numeral((0, limits.TREND_DEGREE)),
+            "The effect is the least-squares coefficient of t**degree. Default: 1.",
+        ),
+    },
+    (Form(("times",), ("degree",)),),
+    "Write `trend: {times: [1, 2, 3], degree: 1}`.",
+)
+
+METRIC = Record(
+    {
+        "name": Key(Words(), "The metric's name, unique among those loaded together."),
+        "description": Key(Words(), "What the metric measures."),
+        "statistic": Key(Words(), "An arm's statistic, from mean, var, std, cov and corr."),
+        "effect": Key(Choice(tuple(EFFECTS)), "How the two arms' statistics are compared."),
+        "trend": Key(TREND, "Fit a polynomial in time to the effect at each time."),
+        "responses": Key(Responses(), "Per-unit expressions by name, or columns. Default: y."),
+        "f": Key(Expression(), "The effect, in the means mu1 (treatment) and mu0 (control)."),
+        "h": Key(Expression(), "The adjusted effect. Default: f - g1 + g0."),
+        "positive": Key(Several(Words()), "Responses whose means are known to be positive."),
+        "null_value": Key(Numeral(), "The no-effect value, where f(a, a) is not constant."),
+    },
+    (Form(("statistic", "effect"), ("trend",)), Form(("f",), ("responses",))),
+    "A metric has either `statistic` and `effect`, or `responses` and `f`.",
+)
+
+
+def json_schema() -> Schema:
+    """The JSON Schema of a spec file."""
+    metric = {"$ref": "#/definitions/metric"}
+    several = {"type": "array", "items": metric, "minItems": 1}
+    under_key = {
+        "type": "object",
+        "properties": {"metrics": several},
+        "required": ["metrics"],
+        "additionalProperties": False,
+    }
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "optvr metric spec",
+        "anyOf": [metric, under_key, several],
+        "definitions": {"metric": METRIC.schema()},
+    }

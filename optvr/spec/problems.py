@@ -1,0 +1,48 @@
+"""Raising and collecting diagnostics, so that one run reports every problem."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from optvr.errors import Diagnostic, Span, SpecError
+
+_LISTED = 12
+
+
+def problem(code: str, message: str, span: Span | None, hint: str | None = None) -> SpecError:
+    return SpecError.of([Diagnostic(code, message, span, hint)])
+
+
+def suggest(word: str, known: Iterable[str], noun: str) -> str:
+    """A hint that names the known word nearest to `word`, or else lists the known `noun`."""
+    names = list(known)
+    folded = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(word.lower()[:100], folded, n=1, cutoff=0.6)
+    if close:
+        return f"Did you mean `{folded[close[0]]}`?"
+    more = ", ..." if len(names) > _LISTED else "."
+    return f"The {noun} are: {', '.join(names[:_LISTED])}{more}"
+
+
+class Problems:
+    """Diagnostics gathered from steps that do not depend on one another."""
+
+    def __init__(self) -> None:
+        self.found: list[Diagnostic] = []
+
+    def add(self, code: str, message: str, span: Span | None, hint: str | None = None) -> None:
+        self.found.append(Diagnostic(code, message, span, hint))
+
+    @contextmanager
+    def collect(self) -> Iterator[None]:
+        """Note the problems that the block raises, and carry on after it."""
+        try:
+            yield
+        except SpecError as error:
+            self.found.extend(error.diagnostics)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise SpecError.of(dict.fromkeys(self.found))

@@ -1,0 +1,162 @@
+"""The short form (`statistic`, `effect`, `trend`) to the full form (`responses`, `f`)."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import sympy as sp
+
+from optvr.spec.builder import Builder, BuildError, Formula
+from optvr.spec.formula_text import FormulaReader
+from optvr.spec.located import Located
+from optvr.spec.problems import problem
+from optvr.spec.row_text import RowReader
+from optvr.spec.rows import Call, Column, Number, RowExpr, columns_of, render
+from optvr.spec.symbols import Scope
+from optvr.spec.syntax import TIME_SLOT, Node, check_arity, parse
+
+EFFECTS: Mapping[str, Callable[[Builder, sp.Expr, sp.Expr], sp.Expr]] = {
+    "difference": lambda b, s1, s0: s1 - s0,
+    "lift": lambda b, s1, s0: b.divide(s1, s0) - 1,
+    "ratio": lambda b, s1, s0: b.divide(s1, s0),
+    "log_ratio": lambda b, s1, s0: b.call("log", s1) - b.call("log", s0),
+}
+_AGGREGATES = {"mean": 1, "var": 1, "std": 1, "cov": 2, "corr": 2}
+_TWO = Number(Fraction(2))
+
+
+@dataclass(frozen=True)
+class Trend:
+    """`times` are as written, because they become parts of column names."""
+
+    times: Sequence[str]
+    degree: int
+
+    def weights(self) -> list[Fraction]:
+        """The exact least-squares weights of the coefficient of t**degree.
+
+        With P the monic polynomial of that degree that is orthogonal over the times to all lower
+        ones, the coefficient is <P, y> / <P, P>.
+        """
+        times = [Fraction(time) for time in self.times]
+        basis: list[list[Fraction]] = []
+        for power in range(self.degree + 1):
+            column = [time**power for time in times]
+            for lower in basis:
+                share = _dot(column, lower) / _dot(lower, lower)
+                column = [x - share * y for x, y in zip(column, lower, strict=True)]
+            basis.append(column)
+        norm = _dot(basis[-1], basis[-1])
+        return [value / norm for value in basis[-1]]
+
+
+def _dot(xs: Sequence[Fraction], ys: Sequence[Fraction]) -> Fraction:
+    return sum((x * y for x, y in zip(xs, ys, strict=True)), Fraction(0))
+
+
+class ShortForm:
+    """A statistic read at each time that has weight, over the responses that it needs."""
+
+    def __init__(self, statistic: Located, trend: Trend | None) -> None:
+        self._node = parse(statistic)
+        self._means: dict[RowExpr, sp.Symbol] = {}
+        self.templates: dict[str, dict[str, str]] = {}  # `y{t}` to its column at each time
+        self.is_trend = trend is not None
+        if trend and not TIME_SLOT.search(statistic.value):
+            hint = "Mark the time in the column's name, as in mean(y{t})."
+            message = "The statistic is the same at every time."
+            raise problem("invalid-trend", message, statistic.span, hint)
+        weights = zip(trend.times, trend.weights(), strict=True) if trend else [(None, Fraction(1))]
+        self._terms = [(weight, self._read(time)) for time, weight in weights]
+        if not self._means:
+            message = "The statistic reads no column."
+            raise problem("invalid-expression", message, statistic.span, "Write mean(a_column).")
+        self.responses = _named(self._means)
+
+    def statistic(self, scope: Scope) -> sp.Expr | None:
+        return None if self.is_trend else self._terms[0][1].expr.xreplace(self._arm(scope, "mu1"))
+
+    def effect(self, kind: str, scope: Scope) -> Formula:
+        builder, terms = Builder(), []
+        arms = [self._arm(scope, arm) for arm in ("mu1", "mu0")]
+        try:
+            for weight, statistic in self._terms:
+                if weight:
+                    s1, s0 = (builder.include(statistic.xreplace(arm)) for arm in arms)
+                    scale = sp.Rational(weight.numerator, weight.denominator)
+                    terms.append(scale * EFFECTS[kind](builder, s1, s0))
+            return builder.finish(sp.Add(*terms))
+        except BuildError as error:
+            message = f"The {kind} of `{self._node.text}` {error}."
+            raise problem(error.code, message, self._node.span) from None
+
+    def _arm(self, scope: Scope, arm: str) -> dict[sp.Expr, sp.Expr]:
+        return dict(zip(self._means.values(), scope.means(arm), strict=True))
+
+    def _read(self, time: str | None) -> Formula:
+        rows = RowReader(time)
+        reader: FormulaReader = FormulaReader(
+            "the statistic", lambda node: self._leaf(node, rows, reader.builder), _AGGREGATES
+        )
+        formula = reader.read(self._node)
+        for template, column in rows.templates.items():
+            self.templates.setdefault(template, {})[str(time)] = column
+        return formula
+
+    def _leaf(self, node: Node, rows: RowReader, builder: Builder) -> sp.Expr:
+        if node.value == "{t}" and rows.time is not None:
+            return sp.Rational(rows.time)
+        if node.kind != "call":
+            message = f"`{node.text}` is one unit's value, and a statistic describes a whole arm."
+            raise problem("unknown-name", message, node.span, f"Did you mean `mean({node.text})`?")
+        check_arity(node, _AGGREGATES[node.value])
+        args = [rows.read(arg) for arg in node.args]
+        if not all(map(columns_of, args)):
+            raise problem("invalid-expression", f"`{node.text}` reads no column.", node.span)
+        x, y = args[0], args[-1]
+        if node.value == "mean":
+            return self._mean(x)
+        if node.value == "std":
+            return builder.power(self._covariance(x, x), sp.S.Half)
+        if node.value == "corr":
+            spreads = [builder.power(self._covariance(e, e), sp.S.Half) for e in (x, y)]
+            return self._covariance(x, y) / sp.Mul(*spreads)
+        return self._covariance(x, y)
+
+    def _mean(self, expr: RowExpr) -> sp.Symbol:
+        if expr not in self._means:
+            self._means[expr] = sp.Symbol(f"mean {len(self._means)}", real=True)
+        return self._means[expr]
+
+    def _covariance(self, x: RowExpr, y: RowExpr) -> sp.Expr:
+        product_of_means = self._mean(x) * self._mean(y)
+        if Call("mul", (y, x)) in self._means:
+            x, y = y, x
+        product = Call("pow", (x, _TWO)) if x == y else Call("mul", (x, y))
+        return self._mean(product) - product_of_means
+
+
+def _named(exprs: Iterable[RowExpr]) -> dict[str, RowExpr]:
+    """Name each response: a column by its own name, y^2 as `y2`, y * z as `y_z`."""
+    ordered = list(exprs)
+    names: dict[RowExpr, str] = {e: e.name for e in ordered if isinstance(e, Column)}
+    taken = set(names.values())
+    for expr in ordered:
+        if expr not in names:
+            name = _stem(expr, names)
+            while name in taken:
+                name += "_"
+            names[expr] = name
+            taken.add(name)
+    return {names[expr]: expr for expr in ordered}
+
+
+def _stem(expr: RowExpr, names: Mapping[RowExpr, str]) -> str:
+    if isinstance(expr, Call) and expr.op == "pow" and expr.args[1] == _TWO:
+        base = names.get(expr.args[0]) or _stem(expr.args[0], names)
+        return f"{base}_sq" if base[-1].isdigit() else f"{base}2"
+    words = "_".join(re.findall(r"\w+", render(expr).replace('col("', "")))[:40]
+    return words if words.isidentifier() else f"y_{words}"

@@ -1,0 +1,280 @@
+"""Expression text to a syntax tree, through `ast` and an allow-list. Nothing is ever run.
+
+Python's parser only sees a skeleton in which each name, number and string is one placeholder.
+So `lambda` can be a column, `^` binds like a power, and decimals stay exact.
+"""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from optvr.errors import Span, SpecError
+from optvr.spec import limits
+from optvr.spec.located import Located
+from optvr.spec.problems import problem
+
+TIME_SLOT = re.compile(r"\{t(?::0(\d)d?)?\}")
+_SLOT = r"\{t(?::0\dd?)?\}"
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+)
+    |(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    |(?P<name>(?:[^\W\d]|{_SLOT})(?:\w|{_SLOT})*)
+    |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\u201c\u201e].*?[\u201c\u201d]|\u2018.*?\u2019)
+    |(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),.\[\]\u2212\u2013\u00d7\u00f7\u2264\u2265\u2260])""",
+    re.VERBOSE,
+)
+_SPELLINGS = {
+    "^": "**",
+    "\u2212": "-",
+    "\u2013": "-",
+    "\u00d7": "*",
+    "\u00f7": "/",
+    "\u2264": "<=",
+    "\u2265": ">=",
+    "\u2260": "!=",
+}
+_CHARACTER_HINTS = {
+    "=": "Write `==` to compare. Functions take no named arguments.",
+    "&": "Write `and`.",
+    "|": "Write `or`.",
+    "!": "Write `not`.",
+    '"': "This quote is never closed.",
+    "'": "This quote is never closed.",
+}
+_CHAINS: dict[type, tuple[str, str]] = {
+    ast.Add: ("sum", "add"),
+    ast.Sub: ("sum", "sub"),
+    ast.Mult: ("product", "mul"),
+    ast.Div: ("product", "div"),
+}
+_OPERATORS: dict[type, str] = {
+    ast.USub: "neg",
+    ast.Not: "not",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    """One piece of an expression.
+
+    `kind` is number, name, text, member (`mu1.y`, `g1[0]`), call, pow, neg, not, and, or, or a
+    chain: sum, product or compare, whose `value` holds the operators between its `args`.
+    """
+
+    kind: str
+    value: Any
+    args: tuple[Node, ...]
+    start: int
+    end: int
+    origin: Located = field(repr=False)
+
+    @property
+    def span(self) -> Span | None:
+        return self.origin.inner_span(self.start, self.end)
+
+    @property
+    def text(self) -> str:
+        text = " ".join(self.origin.value[self.start : self.end].split())
+        return text if len(text) <= 60 else text[:57] + "..."
+
+
+@dataclass(frozen=True)
+class _Token:
+    kind: str
+    text: str
+    start: int
+    end: int
+
+    @property
+    def skeleton(self) -> str:
+        if self.kind == "sign" or self.text in ("and", "or", "not"):
+            return _SPELLINGS.get(self.text, self.text)
+        return "x"
+
+
+def parse(origin: Located) -> Node:
+    """The syntax tree of the string in `origin`."""
+    if len(origin.value) > limits.EXPRESSION_CHARACTERS:
+        message = f"The expression is longer than {limits.EXPRESSION_CHARACTERS:,} characters."
+        raise problem("limit-exceeded", message, origin.span)
+    tokens = _tokenize(origin)
+    if not tokens:
+        raise problem("invalid-expression", "The expression is empty.", origin.span)
+    _check_brackets(tokens, origin)
+    return _Parser(tokens, origin).parse()
+
+
+def _tokenize(origin: Located) -> list[_Token]:
+    tokens, position, text = [], 0, origin.value
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            char = text[position]
+            hint = _CHARACTER_HINTS.get(char, 'Write a column with an odd name as col("a name").')
+            span = origin.inner_span(position, position + 1)
+            raise problem("invalid-expression", f"{char!r} cannot stand here.", span, hint)
+        if match.lastgroup != "space":
+            tokens.append(_Token(str(match.lastgroup), match.group(), *match.span()))
+        position = match.end()
+    return tokens
+
+
+def _check_brackets(tokens: list[_Token], origin: Located) -> None:
+    opened: list[_Token] = []
+    for token in tokens:
+        if token.text in ("(", "["):
+            opened.append(token)
+            if len(opened) > limits.NESTING:
+                raise _too_deep(origin.inner_span(token.start, token.end))
+        elif token.text in (")", "]") and not (opened and opened.pop()):
+            span = origin.inner_span(token.start, token.end)
+            raise problem("invalid-expression", "This bracket closes nothing.", span)
+    if opened:
+        span = origin.inner_span(opened[-1].start, opened[-1].end)
+        hint = "Inside YAML's { } or [ ], put quotes round an expression that has a comma."
+        cut_short = origin.source and origin.source.text[origin.end : origin.end + 1] == ","
+        raise problem(
+            "invalid-expression", "This bracket is never closed.", span, hint if cut_short else None
+        )
+
+
+def _too_deep(span: Span | None) -> SpecError:
+    message = f"The expression is nested more than {limits.NESTING} deep."
+    return problem("limit-exceeded", message, span)
+
+
+class _Parser:
+    def __init__(self, tokens: list[_Token], origin: Located) -> None:
+        self.origin = origin
+        self.skeleton = " ".join(token.skeleton for token in tokens)
+        self.token_at = [token for token in tokens for _ in range(len(token.skeleton) + 1)]
+
+    def parse(self) -> Node:
+        try:
+            tree = ast.parse(self.skeleton, mode="eval")
+        except SyntaxError as error:
+            raise self._unreadable(error.offset) from None
+        except (RecursionError, MemoryError):
+            message = "The expression has too many operators in a row."
+            raise problem("limit-exceeded", message, self.origin.span) from None
+        return self._convert(tree.body, 0)
+
+    def _unreadable(self, offset: int | None) -> SpecError:
+        token = self.token_at[min((offset or 0) - 1, len(self.token_at) - 1)]
+        message = f"The expression cannot be read at `{token.text[:40]}`."
+        hint = (
+            "Look for a missing operator or operand. Write 2 * x, not 2x, "
+            'and col("a name") for a column whose name has a space.'
+        )
+        span = self.origin.inner_span(token.start, token.end)
+        return problem("invalid-expression", message, span, hint)
+
+    def _convert(self, node: ast.expr, depth: int) -> Node:
+        first, last = self.token_at[node.col_offset], self.token_at[(node.end_col_offset or 1) - 1]
+        if depth > limits.NESTING:
+            raise _too_deep(self.origin.inner_span(first.start, last.end))
+        parts = self._parts(node, first, last)
+        if parts is None:
+            span = self.origin.inner_span(first.start, last.end)
+            raise problem("invalid-expression", "This is not part of the spec language.", span)
+        kind, value, children = parts
+        args = tuple(self._convert(child, depth + 1) for child in children)
+        return Node(kind, value, args, first.start, last.end, self.origin)
+
+    def _parts(
+        self, node: ast.expr, first: _Token, last: _Token
+    ) -> tuple[str, Any, list[ast.expr]] | None:
+        """The allow-list: the kind, value and children of each accepted form."""
+        match node:
+            case ast.Name():
+                return first.kind, self._literal(first), []
+            case ast.Attribute(value=ast.Name()) if first.kind == last.kind == "name":
+                return "member", (first.text, last.text), []
+            case ast.Subscript(value=ast.Name(), slice=ast.Name() as index):
+                return self._subscript(first, self.token_at[index.col_offset])
+            case ast.Call(func=ast.Name(), keywords=[]) if first.kind == "name":
+                return "call", first.text, node.args
+            case ast.BinOp(op=ast.Pow()):
+                return "pow", None, [node.left, node.right]
+            case ast.BinOp() if type(node.op) in _CHAINS:
+                return _chain(node)
+            case ast.UnaryOp(op=ast.UAdd()):
+                return "sum", (), [node.operand]
+            case ast.UnaryOp():
+                return _OPERATORS[type(node.op)], None, [node.operand]
+            case ast.BoolOp():
+                return _OPERATORS[type(node.op)], None, node.values
+            case ast.Compare():
+                operators = tuple(_OPERATORS[type(op)] for op in node.ops)
+                return "compare", operators, [node.left, *node.comparators]
+        return None
+
+    def _subscript(self, base: _Token, index: _Token) -> tuple[str, Any, list[ast.expr]] | None:
+        key = self._literal(index)
+        if base.kind != "name" or index.kind == "name":
+            return None
+        if index.kind == "number":
+            return ("member", (base.text, int(key)), []) if key.denominator == 1 else None
+        return "member", (base.text, key), []
+
+    def _literal(self, token: _Token) -> Any:
+        if token.kind == "text":
+            return re.sub(r"\\([\\\"'])", r"\1", token.text[1:-1])
+        if token.kind == "number":
+            return exact_number(token.text, self.origin.inner_span(token.start, token.end))
+        return token.text
+
+
+def _chain(node: ast.BinOp) -> tuple[str, Any, list[ast.expr]]:
+    """Flatten `a + b - c ...`, so that a long sum does not count as deep."""
+    kind = _CHAINS[type(node.op)][0]
+    operators, operands = [], []
+    rest: ast.expr = node
+    while isinstance(rest, ast.BinOp) and _CHAINS.get(type(rest.op), "  ")[0] == kind:
+        operators.append(_CHAINS[type(rest.op)][1])
+        operands.append(rest.right)
+        rest = rest.left
+    return kind, tuple(reversed(operators)), [rest, *reversed(operands)]
+
+
+def exact_number(text: str, span: Span | None) -> Fraction:
+    """The exact value of a decimal literal."""
+    exponent = text.lower().partition("e")[2]
+    if len(text) <= limits.NUMBER_CHARACTERS and len(exponent) <= 6:
+        value = Decimal(text)
+        if not value:
+            return Fraction(0)
+        if abs(value.adjusted()) <= limits.MAGNITUDE:
+            return Fraction(value)
+    message = (
+        f"A number has at most {limits.NUMBER_CHARACTERS} characters, and a size between "
+        f"1e-{limits.MAGNITUDE} and 1e{limits.MAGNITUDE}."
+    )
+    raise problem("limit-exceeded", message, span)
+
+
+def fill_time(template: str, time: str) -> str:
+    """`template` with `{t}`, or a zero-padded `{t:02}`, replaced by `time`."""
+    return TIME_SLOT.sub(lambda slot: time.zfill(int(slot.group(1) or 0)), template)
+
+
+def check_arity(node: Node, count: int | None) -> None:
+    """Require `count` arguments in a call; None means two or more."""
+    if len(node.args) == count or (count is None and len(node.args) >= 2):
+        return
+    wanted = {None: "two or more arguments", 1: "one argument"}.get(count, f"{count} arguments")
+    message = f"`{node.value}` takes {wanted}, not {len(node.args)}."
+    raise problem("invalid-expression", message, node.span)
