@@ -57,6 +57,25 @@ class Moments(NamedTuple):
         within = self.about(np.expand_dims(mean, axis))
         return Moments(n, mean, within.sum(axis=axis))
 
+    def grouped(self, codes: Ints, count: int) -> Moments:
+        """Merge the groups on the first axis into `count` groups, as `codes` assigns them."""
+
+        def add(values: Floats) -> Floats:
+            sums = np.zeros((count, *values.shape[1:]))
+            np.add.at(sums, codes, values)
+            return sums
+
+        n = add(self.n)
+        mean = add(self.n[..., None] * self.mean) / np.maximum(n, 1)[..., None]
+        return Moments(n, mean, add(self.about(mean[codes])))
+
+    def reshape(self, *shape: int) -> Moments:
+        """The same groups on other leading axes."""
+        p = self.mean.shape[-1]
+        return Moments(
+            self.n.reshape(shape), self.mean.reshape(*shape, p), self.cross.reshape(*shape, p, p)
+        )
+
     def about(self, point: Floats) -> Floats:
         """The cross-products taken about `point` in place of the mean."""
         gap = self.mean - point
