@@ -1,0 +1,110 @@
+"""Numbers and labels as text for people, rounded without changing what they say."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from optvr.estimation.scan import Label
+
+_DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How one metric's effects are written. `null` is the value that means no effect."""
+
+    percent: bool
+    null: float | None
+
+    def text(self, value: float, error: float | None) -> str:
+        """`value` to the second digit of its standard error, and never rounded onto the null."""
+        factor = 100 if self.percent else 1
+        sign = "+" if self.null == 0 and value != 0 else ""
+        shown, unit = value * factor, "%" * self.percent
+        if not error or not math.isfinite(error) or not math.isfinite(shown):
+            return f"{shown:{sign}.4g}{unit}"
+        places = 1 - _magnitude(error * factor)
+        if self.null is not None and value != self.null:
+            places = max(places, min(places + 4, -_magnitude(shown - self.null * factor)))
+        return _to_places(shown, places, sign) + unit
+
+    def interval(self, low: float, high: float, error: float | None) -> str:
+        if math.isinf(low) and math.isinf(high):
+            return "unbounded"
+        if math.isinf(high):
+            return f"above {self.text(low, error)}"
+        if math.isinf(low):
+            return f"below {self.text(high, error)}"
+        return f"{self.text(low, error)} to {self.text(high, error)}"
+
+    def tick(self, value: float) -> str:
+        return f"{value * 100:.10g}%" if self.percent else f"{value:,.10g}"
+
+
+def pvalue_text(pvalue: float | None, alpha: float = 0.05) -> str:
+    """Two digits, or as many as it takes to stay on the same side of `alpha`."""
+    if pvalue is None:
+        return ""
+    if pvalue < 1e-300:
+        return "<1e-300"
+    if pvalue < 1e-4 and pvalue < alpha / 2:
+        return f"{pvalue:.0e}".replace("e-0", "e-")
+    for digits in range(2, 8):
+        text = f"{pvalue:#.{digits}g}"
+        if (float(text) < alpha) == (pvalue < alpha):
+            break
+    return text
+
+
+def number_text(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return ""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
+    return _to_places(value, digits - 1 - _magnitude(value), "")
+
+
+def distinct_digits(values: Iterable[float]) -> int:
+    """The significant digits, four at least, that tell these values apart."""
+    distinct = set(values)
+    enough = (
+        n for n in range(4, 13) if len({number_text(x, n) for x in distinct}) == len(distinct)
+    )
+    return next(enough, 4)
+
+
+def percent_text(share: float | None) -> str:
+    return "" if share is None else f"{round(100 * share, 1) + 0.0:.1f}%"
+
+
+def label_text(label: Label) -> str:
+    return "(missing)" if label is None else visible(str(label)) or '""'
+
+
+def visible(text: str) -> str:
+    """Users' text on one line, with what would steer a terminal or a browser spelled out."""
+    if text.isascii() and text.isprintable():
+        return text
+    return "".join(ascii(char)[1:-1] if _steers(char) else char for char in text)
+
+
+def prose(text: str) -> str:
+    """A message as one paragraph."""
+    return visible(" ".join(text.split()))
+
+
+def _steers(char: str) -> bool:
+    return char in _DIRECTION_MARKS or unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp")
+
+
+def _magnitude(value: float) -> int:
+    return math.floor(math.log10(abs(value))) if value else 0
+
+
+def _to_places(value: float, places: int, sign: str) -> str:
+    if value and ((places > 6 and abs(value) < 1e-3) or places < -6):
+        return f"{value:{sign}.{min(max(places + _magnitude(value), 1), 15)}e}"
+    return f"{value:{sign},.{min(max(places, 0), 15)}f}"
