@@ -6,8 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from rich.text import Text
 
+from optvr.estimation.result import Check, Estimate
+from optvr.report.figures import label_text, prose, visible
 from optvr.report.layout import Line, lay_out
-from optvr.report.overview import Arm, Finding, Overview, Section
+from optvr.report.overview import Arm, Finding, Overview, Section, segment_text
 
 _STATUS_STYLES = {"ok": "green", "alarm": "bold red", "skipped": "dim"}
 _BLANK = Line(Text())
@@ -27,6 +29,21 @@ def overview_lines(overview: Overview, width: int) -> list[Text]:
     lines += [Line(Text(remark, "dim")) for remark in overview.remarks]
     lines += [_check(check) for check in overview.checks]
     return list(lay_out(lines[:-1] if lines[-1] is _BLANK else lines, width))
+
+
+def concerns(results: Sequence[Estimate], checks: Sequence[Check]) -> Iterator[str]:
+    """Each alarm, dropped row, reason and warning on a line, for where no table is shown."""
+    for check in checks:
+        if check.status == "alarm":
+            yield f"ALARM, {check.name.replace('_', ' ')}: {prose(check.message)}"
+        elif check.name == "dropped_rows":
+            yield prose(check.message)
+    for result in results:
+        parts = visible(result.metric), label_text(result.variant), segment_text(result.segment)
+        subject = ", ".join(filter(None, parts))
+        if result.reason:
+            yield f"Not estimated ({subject}): {prose(result.reason)}"
+        yield from (f"Warning ({subject}): {prose(warning)}" for warning in result.warnings)
 
 
 def _headings(overview: Overview) -> dict[str, tuple[str, str]]:

@@ -74,7 +74,7 @@ def decode(data: bytes, source: str, encoding: str | None, *, whole: bool = True
         try:
             data = codecs.getincrementaldecoder(name)().decode(data, whole).encode()
         except UnicodeError as error:
-            if known:
+            if known or _mostly_utf8(data):
                 raise _undecodable(data, source, name, error) from None
             data, name, guessed = data.decode("cp1252", "replace").encode(), "cp1252", True
         data = data.replace(codecs.BOM_UTF8, b"")
@@ -137,6 +137,12 @@ def _unmarked_utf16(data: bytes) -> str | None:
     if even.count(0) > len(even) / 3 > odd.count(0):
         return "utf-16-be"
     return None
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether more of the non-ASCII characters are good UTF-8 than are not."""
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
 
 
 def _undecodable(data: bytes, source: str, encoding: str, error: UnicodeError) -> DataError:

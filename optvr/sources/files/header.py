@@ -73,7 +73,7 @@ def locate(
 ) -> dict[str, int]:
     """The position of each wanted column, in the file's order. None wants every named one."""
     wanted = [name for name in names if name] if columns is None else columns
-    found = {}
+    found: dict[str, int] = {}
     for column, name in zip(wanted, header_names(wanted), strict=True):
         places = [place for place, other in enumerate(names) if other == name]
         if not places:
@@ -83,6 +83,8 @@ def locate(
                 f"{source} has {len(places)} columns named {column!r} (columns "
                 f"{' and '.join(str(place + 1) for place in places)}). Rename or remove one."
             )
+        for other in (other for other, place in found.items() if place == places[0]):
+            raise DataError(f"{source}: {other!r} and {column!r} are one column. Spell it one way.")
         found[column] = places[0]
     return dict(sorted(found.items(), key=lambda item: item[1]))
 

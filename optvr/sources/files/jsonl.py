@@ -38,7 +38,8 @@ class _Record(dict[str, Any]):
 
 
 def looks_like_json(text: Text) -> bool:
-    return re.match(rb'\s*(\[\s*)?\{\s*"', text.utf8) is not None
+    """Whether an object opens the text, or follows a line of comment that is then refused."""
+    return re.match(rb'\s*((#|//|```).*\s*)?(\[\s*)?\{\s*"', text.utf8) is not None
 
 
 def read_json(

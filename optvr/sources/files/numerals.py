@@ -15,7 +15,8 @@ _NUMERAL = re.compile(
     r"(?P<digits>[.,]?[0-9](?:[0-9., ']*[0-9])?[.,]?)(?P<exponent>[eE][-+]?[0-9]+)?"
     rf"(?P<trailing>-?) ?(?P<after>{_UNIT}|%)?"
 )
-_PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN_FORMS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | _FULL_WIDTH
 # What a spreadsheet puts around a number to keep it as text, and an accountant to negate it.
 _AS_TEXT = re.compile(r"""="(.*)"|'(.*)""")
 _BRACKETED = re.compile(r"\((.+)\)")
@@ -106,7 +107,7 @@ def _own_mark(numerals: Mapping[str, Numeral]) -> str | None:
 
 def _require_one_unit(numerals: Mapping[str, Numeral]) -> None:
     # A bare 0 is the same in any unit, and a bare amount among dollars is taken as dollars.
-    first = {n.unit: text for text, n in reversed(numerals.items()) if any(n.values.values())}
+    first = {n.unit: text for text, n in list(numerals.items())[::-1] if any(n.values.values())}
     if "%" not in first:
         first.pop("", None)
     if len(first) > 1:

@@ -1,0 +1,177 @@
+"""What the commands that read data do before and after their work."""
+
+from __future__ import annotations
+
+import glob
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from optvr.cli.options import take_read_options
+from optvr.errors import DataError, SpecError
+from optvr.report.writing import check_output, write_output
+
+if TYPE_CHECKING:
+    from optvr.metric import Metric
+    from optvr.results import Records, Results
+
+_SPEC_SUFFIXES = {".yaml", ".yml"}
+_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx"}
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where results go, and the files that they must never replace."""
+
+    output_format: str
+    output: str | None
+    inputs: Sequence[Path]
+
+    def deliver(self, results: Results | Records[Any]) -> None:
+        if self.output_format == "text" and self.output is None:
+            show(results)
+            return
+        render = {"json": results.to_json, "csv": results.to_csv}.get(self.output_format)
+        text = render() if render else f"{results}\n"
+        if self.output is None:
+            click.echo(text.encode(errors="backslashreplace"), nl=False)
+        else:
+            self.save(self.output, text)
+
+    def save(self, path: str, content: str | bytes) -> None:
+        write_output(path, content, self.inputs)
+        click.echo(f"Wrote {path}", err=True)
+
+
+def destination(
+    output_format: str | None, paths: Mapping[str, str | None], inputs: Sequence[Path] = ()
+) -> Destination:
+    """Check the output `paths`, keyed by flag, before any long work starts."""
+    claimed: dict[Path, str] = {}
+    for name, path in paths.items():
+        if path == "-" and name != "--output":
+            raise click.UsageError(f"{name} needs the name of a file.")
+        if path is not None and path != "-":
+            other = claimed.setdefault(check_output(path, inputs), name)
+            if other != name:
+                raise click.UsageError(f"{other} and {name} name the same file, {path}.")
+    output = None if paths.get("--output") == "-" else paths.get("--output")
+    return Destination(output_format or _format_of(output), output, inputs)
+
+
+def prepare(options: dict[str, Any], **outputs: str | None) -> tuple[dict[str, Any], Destination]:
+    """Turn the shared flags into the arguments of the Python function, and a destination.
+
+    A flag that was not given is left out, so each default is kept in one place.
+    """
+    data, specs = options.pop("data"), options.pop("specs")
+    inputs = [*_files(data, _TABLE_SUFFIXES), *_files(specs, _SPEC_SUFFIXES)]
+    paths = {
+        f"--{name}": path for name, path in {"output": options.pop("output"), **outputs}.items()
+    }
+    target = destination(options.pop("output_format"), paths, inputs)
+    options["read_options"] = take_read_options(options)
+    options["data"] = data[0] if len(data) == 1 else list(data)
+    options["metrics"] = _bound(_selected(_load(specs), options.pop("select")), options.pop("bind"))
+    return {key: value for key, value in options.items() if value not in (None, [])}, target
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None] | None]:
+    """A `progress` callback that draws on stderr, or None unless that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), *Progress.get_default_columns()[:3], TimeElapsedColumn()
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def show(results: Results | Records[Any]) -> None:
+    """Print a table: coloured and fitted on a terminal, and the same on every run elsewhere."""
+    if not sys.stdout.isatty():
+        click.echo(str(results))
+        return
+    from rich.console import Console
+
+    Console().print(results, soft_wrap=True)
+
+
+def _format_of(output: str | None) -> str:
+    suffix = Path(output or "").suffix.lower()
+    if suffix in (".html", ".htm", ".xlsx", ".parquet", ".pdf"):
+        raise click.UsageError(
+            f"--output writes text, JSON or CSV, not {suffix}. For HTML, analyze has --report."
+        )
+    return suffix[1:] if suffix in (".json", ".csv") else "text"
+
+
+def _files(arguments: Iterable[str], suffixes: set[str]) -> Iterator[Path]:
+    """The files that these paths, folders and patterns may stand for."""
+    for argument in arguments:
+        pattern = str(Path(argument).expanduser())
+        for path in map(Path, {pattern, *glob.glob(pattern, recursive=True)}):
+            inside = path.rglob("*") if path.is_dir() else ()
+            yield from (file for file in inside if suffixes & {s.lower() for s in file.suffixes})
+            yield path
+
+
+def _load(specs: Sequence[str]) -> dict[str, Metric]:
+    from optvr.metric import load_metrics
+
+    metrics: dict[str, Metric] = {}
+    origins: dict[str, str] = {}
+    for spec in dict.fromkeys(specs):
+        for name, metric in load_metrics(spec).items():
+            if origins.setdefault(name, spec) != spec:
+                raise DataError(
+                    f"Both {origins[name]} and {spec} define the metric {name!r}. Rename one."
+                )
+            metrics[name] = metric
+    return metrics
+
+
+def _selected(metrics: dict[str, Metric], names: Sequence[str]) -> dict[str, Metric]:
+    for name in names:
+        if name not in metrics:
+            raise DataError(
+                f"--select: no metric is named {name!r}. There are {', '.join(metrics)}."
+            )
+    return {name: metrics[name] for name in names} if names else metrics
+
+
+def _bound(metrics: dict[str, Metric], columns: Mapping[str, str]) -> dict[str, Metric]:
+    """Each metric, with those of the bindings that it has a name for."""
+    usable = {
+        name: {key: column for key, column in columns.items() if _binds(metric, key, column)}
+        for name, metric in metrics.items()
+    }
+    for key in columns:
+        if not any(key in bindings for bindings in usable.values()):
+            known = dict.fromkeys(name for metric in metrics.values() for name in _names(metric))
+            raise DataError(f"--bind: no metric reads {key!r}. They read {', '.join(known)}.")
+    return {name: m.bind(usable[name]) if usable[name] else m for name, m in metrics.items()}
+
+
+def _binds(metric: Metric, key: str, column: str) -> bool:
+    try:
+        metric.bind({key: column})
+    except SpecError:
+        return False
+    return True
+
+
+def _names(metric: Metric) -> Iterator[str]:
+    from optvr.spec.rows import columns_of
+
+    return (name for expr in metric.responses.values() for name in columns_of(expr))
