@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
+from optvr.compiler.catalog import review_paths
 from optvr.compiler.compiled import CompiledMetric
-from optvr.compiler.pipeline import prove
-from optvr.spec.front_end import define
+from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
+from optvr.compiler.pipeline import review_spec
+from optvr.compiler.python_specs import CURRENT_RUN, Rejected
+from optvr.compiler.review import Review, error_for
+from optvr.errors import OptvrWarning, SpecError, SpecPathError
+from optvr.spec import limits
 from optvr.spec.located import locate
 from optvr.spec.symbols import symbols
 
-__all__ = ["Metric", "compile_metric", "symbols"]
+__all__ = ["Metric", "compile_metric", "load_metrics", "symbols"]
+
+PathLike = str | os.PathLike[str]
 
 
 class Metric(CompiledMetric):
@@ -38,9 +48,76 @@ class Metric(CompiledMetric):
 
 
 def compile_metric(
-    f: Any, h: Any = None, *, responses: Any = "y", positive: Any = (), name: str | None = None
+    f: Any,
+    h: Any = None,
+    *,
+    responses: str | Sequence[str] | Mapping[str, str] = "y",
+    positive: str | Collection[str] = (),
+    name: str | None = None,
+    null_value: float | None = None,
+    g_size: int | None = None,
+    time_limit: float | None = None,
 ) -> Metric:
-    spec = dict(f) if isinstance(f, dict) else {"f": f, "responses": responses}
-    spec.update({k: v for k, v in {"h": h, "positive": positive, "name": name}.items() if v})
-    definition = define(locate(spec))
-    return Metric(definition, prove(definition))
+    """Verify a metric and derive its optimal adjustment.
+
+    `f` and `h` are text, sympy expressions or jax functions, in any mix. `f` may also be a whole
+    spec as a dict, to which the other arguments add. `g_size` is the length of a vector g in a
+    jax `h`, where indexing does not show it. `time_limit` is in seconds for each pass.
+
+    Raises `SpecError`, `CancellationError` or `InfeasibleError`. A metric whose feasibility is
+    conditional or undecided compiles with an `OptvrWarning`.
+    """
+    if g_size is not None and g_size not in range(1, limits.G_COMPONENTS + 1):
+        raise SpecError(f"g_size must be a whole number from 1 to {limits.G_COMPONENTS}.")
+    spec = dict(f) if isinstance(f, Mapping) else {"f": f, "responses": responses}
+    extras = {"h": h, "name": name, "null_value": null_value}
+    extras["positive"] = positive if isinstance(positive, str) else list(positive or ()) or None
+    extras["responses"] = None if isinstance(responses, str) and responses == "y" else responses
+    spec.update({key: value for key, value in extras.items() if value is not None})
+    run = CURRENT_RUN.get()
+    review = review_spec(locate(spec), _seconds(time_limit, run and run.time_limit), g_size)
+    if run:
+        run.record(review)
+        if review.status == "error":
+            return cast(Metric, Rejected(review))
+    return _accepted([review])[0]
+
+
+def load_metrics(
+    path: PathLike | Iterable[PathLike],
+    *more: PathLike,
+    python: bool = False,
+    time_limit: float | None = None,
+) -> dict[str, Metric]:
+    """Compile the metrics in spec files or folders, by name.
+
+    "builtin" and "builtin:NAME" stand for the specs that ship with optvr. A `.py` file is run as
+    code. A folder's `.py` files are run only with `python=True`. One error reports the problems
+    of all files.
+    """
+    paths = [path, *more] if isinstance(path, str | os.PathLike) else [*path, *more]
+    if not paths:
+        raise SpecPathError("No path to a spec was given.")
+    metrics = _accepted(review_paths(paths, python, _seconds(time_limit, None)))
+    return {metric.name: metric for metric in metrics}
+
+
+def as_metric(review: Review) -> Metric:
+    """The metric of a review that found no error."""
+    assert review.definition and review.proof
+    return Metric(replace(review.definition, name=review.given_name), review.proof)
+
+
+def _accepted(reviews: Sequence[Review]) -> list[Metric]:
+    if error := error_for(reviews):
+        raise error
+    for review in reviews:
+        for diagnostic in review.labelled():
+            warnings.warn(str(diagnostic), OptvrWarning, stacklevel=3)
+    return [as_metric(review) for review in reviews]
+
+
+def _seconds(given: float | None, inherited: Any) -> float:
+    if given is not None and not given > 0:
+        raise SpecError("time_limit must be a number of seconds above 0.")
+    return given or inherited or DEFAULT_TIME_LIMIT

@@ -35,6 +35,12 @@ class Proof:
     reduction: str | None = None  # how a vector g became a scalar
 
     @cached_property
+    def mu_g(self) -> sp.Expr | None:
+        from optvr.compiler.explanation import closed_root
+
+        return closed_root(self.derivation, self.feasibility.root)
+
+    @cached_property
     def linearizer(self) -> Linearizer:
         from optvr.compiler.linearize import Linearizer
 
@@ -132,7 +138,7 @@ class CompiledMetric:
     @property
     def mu_g(self) -> sp.Expr | None:
         """The mean of the optimal g, where it has a closed form."""
-        return self.feasibility.root
+        return self.proof.mu_g
 
     @property
     def cancellation(self) -> Cancellation:

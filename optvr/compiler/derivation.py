@@ -1,24 +1,32 @@
-"""From a definition with a scalar g to the paper's v_a, v_b and v_g."""
+"""From a definition to the paper's v_a, v_b and v_g."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from optvr.compiler.algebra import is_plainly_zero
 from optvr.compiler.calculus import derivative, gradient
+from optvr.compiler.domain import Domain, sign_guards
 from optvr.compiler.lower import Program
 from optvr.spec.builder import Formula, Guard, real_form
 from optvr.spec.definition import Definition, Opaque
 from optvr.spec.symbols import MU_G, F
 
+if TYPE_CHECKING:
+    from optvr.compiler.autodiff import Autodiff
+
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
-    """Everything here is independent of column names, so `bind` shares it."""
+    """Everything here is independent of column names, so `bind` shares it.
+
+    `g1`, `g0`, `v_g` and `h_guards` are for a scalar g.
+    """
 
     definition: Definition
 
@@ -62,24 +70,44 @@ class Derivation:
         return real_form(v_g.xreplace({F: self.f.expr}))
 
     @cached_property
-    def signs(self) -> dict[sp.Symbol, int]:
-        """+1 or -1 for each symbol, mu_g among them, that is declared or assumed to have a sign."""
+    def mean_signs(self) -> dict[sp.Symbol, int]:
+        """+1 or -1 for each mean that is declared or assumed to have a sign."""
         definition = self.definition
         signs = {s: sign for s in self.means if (sign := _assumed_sign(s))}
         for name, a, b in zip(definition.responses, definition.mu1, definition.mu0, strict=True):
             signs.update({a: 1, b: 1} if name in definition.positive else {})
-        if sign := _assumed_sign(self.g1) or _assumed_sign(self.g0):
-            signs[MU_G] = sign
         return signs
+
+    @property
+    def g_guards(self) -> list[Guard]:
+        """The signs that the symbols for g are assumed to have, stated for g0."""
+        pairs = zip(self.definition.g1, self.definition.g0, strict=True)
+        return sign_guards({d: s for c, d in pairs if (s := _assumed_sign(c) or _assumed_sign(d))})
+
+    @cached_property
+    def domain(self) -> Domain:
+        """The means at which f is real and differentiable, narrowed by their signs."""
+        return Domain(
+            self.means, [*sign_guards(self.mean_signs), *(self.f.guards if self.f else ())]
+        )
 
     @cached_property
     def h_guards(self) -> tuple[Guard, ...]:
-        """What h needs at g1 = g0 = mu_g, beyond what f needs."""
-        own = set(self.f.guards) if self.f else set()
-        guards = [g.xreplace(self._diagonal) for g in (self.h.guards if self.h else ())]
-        if MU_G in self.signs:
-            guards.append(Guard(self.signs[MU_G] * MU_G, "positive", "assumes that it is above 0"))
-        return tuple(guard for guard in dict.fromkeys(guards) if guard not in own)
+        """What h needs of the means and mu_g, beyond what f needs.
+
+        A guard that is 0 whenever g1 = g0 is left to the test of smoothness.
+        """
+        own = set(self.f.guards if self.f else ())
+        guards = [*self.g_guards, *(self.h.guards if self.h else ())]
+        moved = {g.xreplace(self._diagonal): g for g in guards if g not in own}
+        return tuple(
+            guard
+            for guard, written in moved.items()
+            if guard.expr.free_symbols
+            and not (
+                {self.g1, self.g0} <= written.expr.free_symbols and is_plainly_zero(guard.expr)
+            )
+        )
 
     @property
     def _diagonal(self) -> dict[sp.Expr, sp.Expr]:
@@ -94,14 +122,30 @@ class Derivation:
         return lambda a, b: program([*a, *b], "jax")[0]
 
     @cached_property
+    def h_on_vectors(self) -> Callable[..., Any]:
+        definition = self.definition
+        if isinstance(definition.h, Opaque):
+            return definition.h.function
+        program = Program([definition.h.expr], [*self.means, *definition.g1, *definition.g0, F])
+        return lambda a, b, c, d: program([*a, *b, *c, *d, self.f_function(a, b)], "jax")[0]
+
+    @cached_property
     def h_function(self) -> Callable[..., Any]:
         import jax.numpy as jnp
 
-        h = self.definition.h
-        if isinstance(h, Opaque):
-            return lambda a, b, c, d: h.function(a, b, jnp.reshape(c, 1), jnp.reshape(d, 1))
-        program = Program([h.expr], [*self.means, self.g1, self.g0, F])
-        return lambda a, b, c, d: program([*a, *b, c, d, self.f_function(a, b)], "jax")[0]
+        return lambda a, b, c, d: self.h_on_vectors(a, b, jnp.reshape(c, 1), jnp.reshape(d, 1))
+
+    @cached_property
+    def autodiff(self) -> Autodiff:
+        from optvr.compiler.autodiff import Autodiff
+
+        return Autodiff(self)
+
+    @property
+    def opacity(self) -> str:
+        """Why the metric has no symbolic form."""
+        parts = (self.definition.f, self.definition.h)
+        return next((part.reason for part in parts if isinstance(part, Opaque)), "")
 
 
 def _mentions_f(h: Formula) -> bool:

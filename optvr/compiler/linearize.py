@@ -72,7 +72,11 @@ class Linearizer:
             means = [as_mpf(mean, _EXACT) for mean in means]
         else:
             means = [float(mean) for mean in means]
-        v = self._symbolic_gradient(means) if self.derivation.f else self._opaque.gradient(means)
+        v = (
+            self._symbolic_gradient(means)
+            if self.derivation.f
+            else self.derivation.autodiff.gradient(means)
+        )
         if not all(map(math.isfinite, v)):
             raise NoValue("f has no finite value and slope at these means")
         return means, v
@@ -81,14 +85,14 @@ class Linearizer:
         means, v = self.gradient(given)
         terms = [slope * mean for slope, mean in zip(v, means, strict=True)]
         rhs = (1 - gamma) * sum(terms[: self.size]) - gamma * sum(terms[self.size :])
-        noise = (1e-15 if isinstance(rhs, float) else 1e-45) * sum(map(abs, terms))
+        noise = (1e-14 if isinstance(rhs, float) else 1e-45) * sum(map(abs, terms))
         mu_g, v_g = self._solve(means, gamma, 0.0 if abs(rhs) <= noise else float(rhs))
         slopes = np.array([float(slope) for slope in v])
         return Linearization(slopes[: self.size], slopes[self.size :], v_g, mu_g)
 
     def _check_signs(self, means: Sequence[Any]) -> None:
         for symbol, mean in zip(self.derivation.means, means, strict=True):
-            sign = self.derivation.signs.get(symbol)
+            sign = self.derivation.mean_signs.get(symbol)
             if not math.isfinite(mean):
                 raise self._fault(symbol, mean, "f needs a finite number")
             if sign and (sign * mean < 0 or (mean == 0 and not _may_be_zero(symbol))):
@@ -113,10 +117,10 @@ class Linearizer:
     def _solve(self, means: Sequence[Any], gamma: float, rhs: float) -> tuple[float, float]:
         """mu_g, and v_g there."""
         v_g = self.derivation.v_g
-        if v_g is not None and v_g.is_number and not self._h_guards and self.derivation.h:
+        if v_g is not None and v_g.is_number and not self.derivation.h_guards and self.derivation.h:
             return rhs / float(v_g), float(v_g)
         if not self.derivation.definition.is_symbolic:
-            slope = self._opaque.slope([float(mean) for mean in means])
+            slope = self.derivation.autodiff.slope([float(mean) for mean in means])
             root = choose_root(slope, rhs, [abs(float(mean)) for mean in means[:8]])
             if root is not None:
                 return root, float(slope(np.array([root]))[0][0])
@@ -146,6 +150,7 @@ class Linearizer:
         def is_root(root: float) -> bool:
             return abs(self._v_g_at(means, root) * root - rhs) <= 1e-6 * abs(rhs)
 
+        means = [as_mpf(mean, _EXACT) for mean in means]
         floats = [np.float64(float(mean)) for mean in means]
         return choose_root(self._slope(floats), rhs, self.feasibility.landmarks, is_root)
 
@@ -153,7 +158,7 @@ class Linearizer:
         """NaN unless h is defined there, with a slope that is not 0."""
         if not math.isfinite(root):
             return math.nan
-        guards = self._h_guards
+        guards = self.derivation.h_guards
         v_g, *values = _run(self._v_g, [*means, _EXACT.mpf(root)], 1 + len(guards))
         checked = [
             (g, x) for g, x in zip(guards, values, strict=True) if corners or g.kind != "corner"
@@ -164,17 +169,12 @@ class Linearizer:
         def slope(c: Array) -> tuple[Array, Array]:
             v_g, *values = self._v_g([*means, c], "numpy")
             v_g, label = v_g + np.zeros_like(c), np.zeros_like(c)
-            for guard, value in zip(self._h_guards, values, strict=True):
+            for guard, value in zip(self.derivation.h_guards, values, strict=True):
                 v_g = np.where(value > 0 if guard.kind == "positive" else value != 0, v_g, np.nan)
                 label = (2 * label + (value > 0)) % 2**40
             return v_g, label
 
         return slope
-
-    @cached_property
-    def _h_guards(self) -> tuple[Guard, ...]:
-        # Those that vanish whenever g1 = g0 were examined when the metric was compiled.
-        return tuple(guard for guard in self.derivation.h_guards if guard.expr.free_symbols)
 
     @cached_property
     def _f_guards(self) -> list[tuple[Guard, Program]]:
@@ -188,18 +188,12 @@ class Linearizer:
 
     @cached_property
     def _v_g(self) -> Program:
-        outputs = [self.derivation.v_g, *(guard.expr for guard in self._h_guards)]
+        outputs = [self.derivation.v_g, *(guard.expr for guard in self.derivation.h_guards)]
         return Program(outputs, [*self.derivation.means, MU_G])
 
     @cached_property
     def _root(self) -> Program:
         return Program([self.feasibility.root], [*self.derivation.means, GAMMA])
-
-    @cached_property
-    def _opaque(self) -> Any:
-        from optvr.compiler.autodiff import Autodiff
-
-        return Autodiff(self.derivation)
 
 
 def _run(program: Program, values: Sequence[Any], outputs: int = 1) -> list[Any]:

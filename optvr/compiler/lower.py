@@ -23,10 +23,9 @@ NO_VALUE = (ArithmeticError, ValueError)
 _OPERATIONS: Mapping[type, str] = {
     sp.Add: "add",
     sp.Mul: "mul",
-    sp.sign: "sign",
     **{function: name for name, function in FUNCTIONS.items()},
 }
-_ELEMENTARY = [name for name in FUNCTIONS if name not in ("abs", "min", "max", "erf")]
+_ELEMENTARY = [name for name in FUNCTIONS if name not in ("abs", "sign", "min", "max", "erf")]
 
 
 class Program:

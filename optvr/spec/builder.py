@@ -22,8 +22,9 @@ from optvr.spec import limits
 FUNCTIONS: Mapping[str, Any] = {
     name: getattr(sp, name)
     for name in "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf".split()  # noqa: SIM905
-} | {"abs": sp.Abs, "min": sp.Min, "max": sp.Max}
-STEP_FUNCTIONS = frozenset({"sign", "floor", "ceil", "ceiling", "round", "Heaviside", "where"})
+} | {"abs": sp.Abs, "sign": sp.sign, "min": sp.Min, "max": sp.Max}
+STEP_FUNCTIONS = frozenset({"floor", "ceil", "ceiling", "round", "Heaviside", "where"})
+_FAMOUS = [x**k for x in (sp.pi, sp.E, sp.log(2), sp.log(10), sp.sqrt(2)) for k in (1, -1)]
 
 
 class BuildError(Exception):
@@ -85,6 +86,7 @@ _NEEDS: Mapping[str, Callable[..., list[Guard]]] = {
     "atanh": lambda x: [Guard(1 - x**2, "positive", "needs it above 0 in atanh")],
     "acosh": lambda x: [Guard(x - 1, "positive", "needs it above 0 in acosh")],
     "abs": lambda x: [Guard(x, "corner", "has a corner there, from abs")],
+    "sign": lambda x: [Guard(x, "corner", "jumps there, from sign")],
     "min": lambda *xs: _ties(xs, "min"),
     "max": lambda *xs: _ties(xs, "max"),
 }
@@ -120,7 +122,7 @@ class Builder:
         if abs(short - Fraction(value)) <= epsilon / 2 * abs(value):
             return sp.Rational(short.numerator, short.denominator)
         self.rounded = True
-        for exact in (sp.Rational(simple.numerator, simple.denominator), sp.pi, sp.E):
+        for exact in (sp.Rational(simple.numerator, simple.denominator), *_FAMOUS):
             if math.isclose(exact, value, rel_tol=16 * epsilon):
                 return exact
         return sp.Rational(repr(value))

@@ -58,6 +58,11 @@ class Located:
     def key_span(self) -> Span | None:
         return self.key.span if self.key else self.span
 
+    def covers(self, span: Span) -> bool:
+        if self.source is None:
+            return False
+        return self.start <= self.source.offset(span.line - 1, span.column - 1) < self.end
+
     def inner_span(self, start: int, end: int) -> Span | None:
         """Where the characters `start:end` of this string stand in the source."""
         if self.source is None or not self.value:

@@ -1,0 +1,73 @@
+"""Reviewing every metric under some paths, so that one run reports all problems."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+
+from optvr.compiler.pipeline import review_spec
+from optvr.compiler.python_specs import review_python
+from optvr.compiler.review import Review
+from optvr.errors import Diagnostic, Span, SpecError
+from optvr.spec.decoding import read_source
+from optvr.spec.document import read_specs
+from optvr.spec.paths import SpecFile, find_specs
+from optvr.spec.problems import Problems
+
+
+def review_paths(
+    paths: Iterable[str | os.PathLike[str]], python: bool, time_limit: float
+) -> list[Review]:
+    reviews, seen = [], set()
+    for path in paths:
+        try:
+            files = find_specs(path, python)
+        except SpecError as error:
+            reviews.append(_of_file(os.fspath(path), os.fspath(path), error.diagnostics))
+            continue
+        for file in files:
+            if (identity := os.path.realpath(file.path)) not in seen:
+                seen.add(identity)
+                reviews += _review_file(file, time_limit)
+    _mark_duplicates(reviews)
+    return reviews
+
+
+def _review_file(file: SpecFile, time_limit: float) -> Iterator[Review]:
+    problems, reviews = Problems(), []
+    with problems.collect():
+        if file.is_python:
+            reviews = review_python(file, time_limit, problems)
+        else:
+            reviews = _review_yaml(file, time_limit, problems)
+    if len(reviews) == 1 and not reviews[0].given_name:
+        reviews[0].given_name = file.path.stem
+    for review in reviews:
+        review.given_name = review.name if review.definition else review.given_name
+        yield review
+    if problems.found:
+        yield _of_file(file.path.stem, file.shown, problems.found)
+
+
+def _review_yaml(file: SpecFile, time_limit: float, problems: Problems) -> list[Review]:
+    specs = read_specs(read_source(file.path, file.shown), problems)
+    reviews = [review_spec(spec, time_limit) for spec in specs]
+    for spec, review in zip(specs, reviews, strict=True):  # a duplicate key spoils its own metric
+        inside = [d for d in problems.found if d.span and spec.covers(d.span)]
+        review.diagnostics += inside
+        problems.found = [d for d in problems.found if d not in inside]
+    return reviews
+
+
+def _of_file(name: str, shown: str, diagnostics: Sequence[Diagnostic]) -> Review:
+    return Review(name, Span(shown), list(diagnostics), is_metric=False)
+
+
+def _mark_duplicates(reviews: list[Review]) -> None:
+    first: dict[str, Review] = {}
+    for review in (r for r in reviews if r.is_metric and r.given_name):
+        earlier = first.setdefault(review.name, review)
+        if earlier is not review and earlier.span:
+            message = f"This name is already used at {earlier.span.file}:{earlier.span.line}."
+            hint = "Give each metric a `name` of its own."
+            review.diagnostics.append(Diagnostic("duplicate-name", message, review.span, hint))

@@ -1,0 +1,181 @@
+"""Constraints whose roots have a closed form. What is left is whether h is defined at one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from optvr.compiler.algebra import looks_zero, seldom_zero, tidy, vanishes
+from optvr.compiler.constraint import Constraint, is_free, quote
+from optvr.compiler.domain import Cell
+from optvr.compiler.intervals import Interval, enclose, float_at
+from optvr.compiler.sampling import Sample
+from optvr.compiler.smoothness import h_is_smooth_at
+from optvr.spec.builder import Guard
+from optvr.spec.symbols import MU_G
+
+_NO_VALUE = (sp.nan, sp.zoo, sp.oo, -sp.oo)
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A candidate for mu_g, and what it needs in order to be a root."""
+
+    root: sp.Expr
+    needs: tuple[Guard, ...]
+    obstacle: str | None = None  # why it is a root nowhere
+
+
+class Explicit:
+    rigorous = True
+
+    def __init__(
+        self, constraint: Constraint, roots: Sequence[sp.Expr], needs: Sequence[Guard] = ()
+    ) -> None:
+        """`roots` are all the solutions that can exist, wherever `needs` hold."""
+        self.constraint, self.domain = constraint, constraint.domain
+        self.branches = [self._branch(root, needs) for root in roots]
+        self._open = [branch for branch in self.branches if branch.obstacle is None]
+
+    def _branch(self, root: sp.Expr, shared: Sequence[Guard]) -> Branch:
+        needs = list(shared)
+        slope = Guard(self.constraint.v_g, "nonzero", "")
+        for guard in (*self.constraint.guards, slope):
+            need = guard.xreplace({MU_G: root})
+            if need.expr.has(*_NO_VALUE) or self._always_zero(need.expr):
+                if guard.kind == "corner" and h_is_smooth_at(self.constraint.derivation, root):
+                    continue
+                return Branch(root, (), _obstacle(guard, slope))
+            if need.expr.is_number and not _verdict(need, {}):
+                return Branch(root, (), _obstacle(guard, slope))
+            if not need.expr.is_number:
+                needs.append(
+                    Guard(tidy(need.expr) if guard is not slope else need.expr, need.kind, "")
+                )
+        return Branch(root, tuple(dict.fromkeys(needs)))
+
+    def _always_zero(self, expr: sp.Expr) -> bool:
+        return expr == 0 or (looks_zero(expr, self.domain) and vanishes(expr, self.domain))
+
+    def has_root(self, point: Sample) -> bool | None:
+        answers = [_all_hold(branch.needs, point) for branch in self._open]
+        return True if True in answers else None if None in answers else False
+
+    def proves(self, answer: bool) -> bool:
+        signed = [n.expr for branch in self._open for n in branch.needs if n.kind == "positive"]
+        cells = self.domain.cells(signed) if signed else [self.domain.whole()]
+        if not answer:
+            return all(_fails(branch, cell) for cell in cells for branch in self._open)
+        usable = [b for b in self._open if all(seldom_zero(n.expr, self.domain) for n in b.needs)]
+        return all(any(_succeeds(branch, cell) for branch in usable) for cell in cells)
+
+    def margin(self, point: Sample, answer: bool) -> float:
+        slacks = [
+            min((_slack(n, point) for n in branch.needs if n.kind == "positive"), default=math.inf)
+            for branch in self._open
+        ]
+        best = max(slacks, default=-math.inf)
+        return best if answer else -best
+
+    def root(self) -> sp.Expr | None:
+        return self._open[0].root if len(self._open) == 1 else None
+
+    def condition(self) -> str:
+        whole = self.domain.whole()
+        options = []
+        for branch in self._open:
+            open_needs = [
+                n for n in branch.needs if n.kind == "positive" and whole.sign(n.expr) <= 0
+            ]
+            open_needs = open_needs or [
+                n for n in branch.needs if not seldom_zero(n.expr, self.domain)
+            ]
+            options.append(" and ".join(map(_state, open_needs)))
+        return ", or ".join(dict.fromkeys(filter(None, options))) or "h to be defined at the root"
+
+    def reason(self, answer: bool) -> str:
+        roots = " or ".join(quote(b.root, "a closed form in the means") for b in self.branches)
+        if answer:
+            return f"mu_g = {roots} solves it, with h defined and v_g not 0 there."
+        if not self.branches:
+            return "The two sides are never equal."
+        cause = self.branches[0].obstacle or f"that needs {self.condition()}, which never holds"
+        sides = quote(self.constraint.v_g * MU_G, "v_g * mu_g"), quote(self.constraint.rhs, "rhs")
+        return f"The constraint {sides[0]} = {sides[1]} leaves only mu_g = {roots}, and {cause}."
+
+    def landmarks(self) -> Sequence[float]:
+        return ()
+
+
+def by_polynomial(constraint: Constraint) -> Explicit | None:
+    """The method for a constraint that is of degree 1 or 2 in mu_g once fractions are cleared."""
+    left = constraint.v_g * MU_G
+    if not left.is_rational_function(MU_G):
+        return None
+    rhs = sp.Dummy("rhs")
+    polynomial = sp.Poly(sp.cancel(left - rhs).as_numer_denom()[0], MU_G)
+    coefficients = [tidy(c.xreplace({rhs: constraint.rhs})) for c in polynomial.all_coeffs()]
+    while coefficients and vanishes(coefficients[0], constraint.domain):
+        coefficients.pop(0)
+    if not 1 <= len(coefficients) <= 3 or not seldom_zero(coefficients[0], constraint.domain):
+        return None
+    if len(coefficients) < 3:
+        return Explicit(constraint, [tidy(-c / coefficients[0]) for c in coefficients[1:]])
+    a, b, c = coefficients
+    discriminant = tidy(b**2 - 4 * a * c)
+    if vanishes(discriminant, constraint.domain):
+        return Explicit(constraint, [tidy(-b / (2 * a))])
+    roots = [(-b + side * sp.sqrt(discriminant)) / (2 * a) for side in (1, -1)]
+    return Explicit(constraint, roots, [Guard(discriminant, "positive", "")])
+
+
+def by_division(constraint: Constraint) -> Explicit | None:
+    """The method where v_g does not depend on mu_g, and h allows every mu_g."""
+    if not is_free(constraint.v_g) or not all(is_free(g.expr) for g in constraint.guards):
+        return None
+    return Explicit(constraint, [constraint.rhs / constraint.v_g])
+
+
+def _obstacle(guard: Guard, slope: Guard) -> str:
+    if guard is slope:
+        return "v_g is 0 or has no value there"
+    action = guard.action.replace(" it", f" {quote(guard.expr, 'it')}", 1)
+    action = action.replace("its log", f"the log of {quote(guard.expr, 'a term')}")
+    action = action.replace("its root", f"a root of {quote(guard.expr, 'a term')}")
+    return f"h is not usable there, since it {action}"
+
+
+def _verdict(need: Guard, point: Sample) -> bool | None:
+    bounds = enclose(need.expr, point, 400)
+    if bounds == Interval.at(0):
+        return False
+    if not bounds.sign:
+        return None
+    return bounds.sign > 0 or need.kind != "positive"
+
+
+def _all_hold(needs: Sequence[Guard], point: Sample) -> bool | None:
+    verdicts = [_verdict(need, point) for need in needs]
+    return False if False in verdicts else None if None in verdicts else True
+
+
+def _succeeds(branch: Branch, cell: Cell) -> bool:
+    return all(cell.sign(need.expr) > 0 for need in branch.needs if need.kind == "positive")
+
+
+def _fails(branch: Branch, cell: Cell) -> bool:
+    return any(cell.sign(need.expr) < 0 for need in branch.needs if need.kind == "positive")
+
+
+def _slack(need: Guard, point: Sample) -> float:
+    """The value of a need as a share of its terms' sizes, so that shrinking them gains nothing."""
+    size = sum(abs(float_at(term, point)) for term in sp.Add.make_args(need.expr))
+    slack = float_at(need.expr, point) / size if size else math.nan
+    return -1.0 if math.isnan(slack) else slack
+
+
+def _state(need: Guard) -> str:
+    return f"{quote(need.expr, 'a term of h')} {'> 0' if need.kind == 'positive' else '!= 0'}"

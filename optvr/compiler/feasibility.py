@@ -1,0 +1,148 @@
+"""Deciding whether a mu_g exists.
+
+The constraint's structure picks a method that answers for one point of the domain. Points with
+both answers prove `conditional`. If all points agree, the method tries to prove that answer
+everywhere; failing that, a wider search looks for the other answer, and the verdict is marked
+as numerical.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import islice
+
+import sympy as sp
+
+from optvr.compiler.algebra import looks_zero, vanishes
+from optvr.compiler.constraint import Constraint, Method, mixture
+from optvr.compiler.deadline import BEYOND_REACH, OutOfTime, attempt, within
+from optvr.compiler.derivation import Derivation
+from optvr.compiler.domain import Domain
+from optvr.compiler.explicit import Explicit, by_division, by_polynomial
+from optvr.compiler.sampling import PLAIN, Sample, constants_in, descend, sample
+from optvr.compiler.searched import Searched
+from optvr.compiler.separable import by_separation
+from optvr.compiler.verdicts import Feasibility, describe
+from optvr.spec.symbols import MU_G
+
+_POINTS = 400
+_SEARCHED_POINTS = 120
+_DESCENTS = 4
+
+
+def decide(derivation: Derivation, time_limit: float) -> Feasibility:
+    """For a scalar g, and an h that cancels and is differentiable."""
+    try:
+        return within(time_limit, lambda: _decide(derivation, time_limit))
+    except OutOfTime:
+        return Feasibility("undecided", f"No verdict was reached in {time_limit:g} s.")
+    except BEYOND_REACH:
+        return Feasibility("undecided", "The constraint is beyond the compiler's methods.")
+
+
+def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
+    if not derivation.definition.is_symbolic:
+        from optvr.compiler.opaque import search_feasibility
+
+        return search_feasibility(derivation)
+    constraint = Constraint(derivation)
+    v_g = constraint.v_g
+    if v_g.is_Rational and v_g != 0 and not constraint.guards:
+        evidence = f"v_g = {v_g} whatever mu_g is, so mu_g is the right side over v_g."
+        return Feasibility("feasible", evidence, True, mixture(*constraint.raw_ends) / v_g)
+    joint = derivation.domain.extended([MU_G], constraint.guards)
+    if v_g == 0 or looks_zero(v_g, joint, _POINTS // 4):
+        proved = attempt(time_limit / 3, lambda: vanishes(v_g, joint, thorough=True), False)
+        evidence = "v_g is 0 for every mu_g: to first order, h does not respond to g."
+        return Feasibility("infeasible", evidence, proved)
+    return _judge(_method(constraint), constraint, time_limit)
+
+
+def _method(constraint: Constraint) -> Method:
+    if constraint.rhs == 0:  # v_g may not be 0, so mu_g must
+        return Explicit(constraint, [sp.S.Zero])
+    return (
+        by_division(constraint)
+        or by_separation(constraint)
+        or by_polynomial(constraint)
+        or Searched(constraint)
+    )
+
+
+def _judge(method: Method, constraint: Constraint, time_limit: float) -> Feasibility:
+    domain = constraint.domain
+    exprs = [constraint.v_g, *constraint.raw_ends, *(guard.expr for guard in constraint.guards)]
+    count = _SEARCHED_POINTS if isinstance(method, Searched) else _POINTS
+    points = sample(domain, count, constants_in(exprs))
+    seen = Witnesses()
+    seen.examine(method, islice(points, 2))
+    proved = seen.answer is not None and attempt(
+        time_limit / 3, lambda: method.proves(bool(seen.answer)), False
+    )
+    if not proved:
+        seen.examine(method, points)
+    if not proved and seen.answer is not None:
+        seen.examine(method, _near_misses(method, domain, seen))
+    return _verdict(method, seen, proved)
+
+
+class Witnesses:
+    """The points at which a root was found, and those at which there is none."""
+
+    def __init__(self) -> None:
+        self.points: dict[bool, list[Sample]] = {True: [], False: []}
+
+    @property
+    def is_mixed(self) -> bool:
+        return all(self.points.values())
+
+    @property
+    def answer(self) -> bool | None:
+        """The answer on which all points agree."""
+        answers = [answer for answer, points in self.points.items() if points]
+        return answers[0] if len(answers) == 1 else None
+
+    def examine(self, method: Method, points: Iterable[Sample]) -> None:
+        for point in () if self.is_mixed else points:
+            if (answer := method.has_root(point)) is not None:
+                self.points[answer].append(point)
+            if self.is_mixed:
+                return
+
+    def first(self, answer: bool) -> dict[str, float]:
+        return {symbol.name: value for symbol, value in self.points[answer][0].items()}
+
+
+def _near_misses(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
+    """Walk from the points that came closest to the other answer, and from some plain ones."""
+    answer = bool(seen.answer)
+    points: Sequence[Sample] = seen.points[answer]
+
+    def margin(point: Sample) -> float:
+        return method.margin(point, answer)
+
+    for start in [*sorted(points, key=margin)[:_DESCENTS], *points[: PLAIN // 2]]:
+        if math.isfinite(margin(start)):
+            yield descend(domain, start, margin)
+
+
+def _verdict(method: Method, seen: Witnesses, proved: bool) -> Feasibility:
+    landmarks = tuple(method.landmarks())
+    if seen.is_mixed:
+        miss, condition = seen.first(False), method.condition()
+        evidence = f"There is a root at {describe(seen.first(True))}, and none at {describe(miss)}."
+        root = method.root()
+        return Feasibility(
+            "conditional", evidence, method.rigorous, root, condition, miss, landmarks
+        )
+    if seen.answer is None:
+        return Feasibility("undecided", "No point of the domain could be examined.")
+    evidence = method.reason(seen.answer)
+    if not proved:
+        evidence += (
+            f" This is not proved, but held at all {len(seen.points[seen.answer])} points tried."
+        )
+    if seen.answer:
+        return Feasibility("feasible", evidence, proved, method.root(), landmarks=landmarks)
+    return Feasibility("infeasible", evidence, proved, point=seen.first(False))

@@ -1,0 +1,188 @@
+"""Interval arithmetic: bounds that rounding cannot invalidate.
+
+A result encloses the expression's values at those points of the input where it is defined.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, lru_cache, reduce
+from typing import Any, NamedTuple
+
+import mpmath
+import sympy as sp
+from mpmath import libmp
+
+from optvr.compiler.lower import NO_VALUE, Backend, Program, mpmath_backend
+
+# A private context, so that the caller's mpmath precision neither matters nor changes.
+MP = mpmath.MPContext()
+MP.dps = 60
+PRECISE = mpmath_backend(MP)
+INF = MP.inf
+_HUGE = MP.mpf(10) ** 30  # beyond this, exp is bounded by 0 or infinity and sin by 1
+
+
+class Interval(NamedTuple):
+    low: Any
+    high: Any
+
+    @classmethod
+    def at(cls, value: Any) -> Interval:
+        return cls(MP.mpf(value), MP.mpf(value))
+
+    @property
+    def sign(self) -> int:
+        """+1 or -1 if every value has that sign, else 0."""
+        return 1 if self.low > 0 else -1 if self.high < 0 else 0
+
+    @property
+    def middle(self) -> Any:
+        return (self.low + self.high) / 2
+
+
+EVERYTHING = Interval(-INF, INF)
+
+
+@lru_cache(maxsize=4096)
+def _program(expr: sp.Expr) -> tuple[Program, tuple[sp.Symbol, ...]]:
+    inputs = tuple(expr.free_symbols)
+    return Program([expr], inputs), inputs
+
+
+def enclose(expr: sp.Expr, box: Mapping[sp.Symbol, Any], bits: int = 200) -> Interval:
+    """Bounds on `expr` over `box`, whose entries are intervals or numbers."""
+    program, inputs = _program(expr)
+    values = [x if isinstance(x := box[symbol], Interval) else Interval.at(x) for symbol in inputs]
+    try:
+        return program(values, _backend(bits))[0]
+    except NO_VALUE:
+        return EVERYTHING
+
+
+def value_at(expr: sp.Expr, point: Mapping[sp.Symbol, Any]) -> Any:
+    """The value to 60 digits, or NaN."""
+    program, inputs = _program(expr)
+    try:
+        return MP.mpf(program([MP.mpf(point[symbol]) for symbol in inputs], PRECISE)[0])
+    except NO_VALUE:
+        return MP.nan
+
+
+def float_at(expr: sp.Expr, point: Mapping[sp.Symbol, float]) -> float:
+    program, inputs = _program(expr)
+    try:
+        return float(program([point[symbol] for symbol in inputs], "float")[0])
+    except NO_VALUE:
+        return float("nan")
+
+
+def hull(intervals: Iterable[Interval]) -> Interval:
+    lows, highs = zip(*intervals, strict=True)
+    return Interval(min(lows), max(highs))
+
+
+@cache
+def _backend(bits: int) -> Backend:
+    return _Arithmetic(bits).table()
+
+
+class _Arithmetic:
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
+        self.wide = mpmath.MPContext()
+        self.wide.prec = bits + 40
+
+    def table(self) -> Backend:
+        add, mul = self._native(libmp.mpi_add), self._native(libmp.mpi_mul)
+        wide, one = self.wide, MP.one
+        log = self._rising(wide.log, Interval(MP.zero, INF))
+        exp = self._rising(wide.exp, limits=Interval(MP.zero, INF))
+        asin = self._rising(wide.asin, Interval(-one, one))
+        cosh = self._rising(wide.cosh, limits=Interval(one, INF))
+        return {
+            "number": self._number,
+            "pi": self._pi,
+            "add": lambda *terms: reduce(add, terms),
+            "mul": lambda *factors: reduce(mul, factors),
+            "integer_power": self._integer_power,
+            "power": lambda base, exponent: exp(mul(log(base), exponent)),
+            "sqrt": self._rising(wide.sqrt, Interval(MP.zero, INF)),
+            "exp": exp,
+            "log": log,
+            "sin": self._wave(libmp.mpi_sin, Interval(-one, one)),
+            "cos": self._wave(libmp.mpi_cos, Interval(-one, one)),
+            "tan": self._wave(libmp.mpi_tan, EVERYTHING),
+            "asin": asin,
+            "acos": lambda x: add(mul(self._pi(), self._number(1, 2)), mul(asin(x), _MINUS_ONE)),
+            "atan": self._rising(wide.atan),
+            "sinh": self._rising(wide.sinh, limits=EVERYTHING),
+            "cosh": lambda x: cosh(self._native(libmp.libmpi.mpi_abs)(x)),
+            "tanh": self._rising(wide.tanh, limits=Interval(-one, one)),
+            "erf": self._rising(wide.erf, limits=Interval(-one, one)),
+            "asinh": self._rising(wide.asinh),
+            "acosh": self._rising(wide.acosh, Interval(one, INF)),
+            "atanh": self._rising(wide.atanh, Interval(-one, one)),
+            "abs": self._native(libmp.libmpi.mpi_abs),
+            "sign": lambda x: Interval(MP.sign(x.low), MP.sign(x.high)),
+            "min": lambda *xs: Interval(min(x.low for x in xs), min(x.high for x in xs)),
+            "max": lambda *xs: Interval(max(x.low for x in xs), max(x.high for x in xs)),
+        }
+
+    def _native(self, operation: Callable[..., Any]) -> Callable[..., Interval]:
+        return lambda *xs: _wrap(operation(*map(_unwrap, xs), self.bits))
+
+    def _number(self, p: int, q: int) -> Interval:
+        return _wrap([libmp.from_rational(p, q, self.bits, rounding) for rounding in "fc"])
+
+    def _pi(self) -> Interval:
+        return _wrap([libmp.mpf_pi(self.bits, rounding) for rounding in "fc"])
+
+    def _integer_power(self, base: Interval, exponent: int) -> Interval:
+        if exponent < 0 and base.low == base.high == 0:
+            raise ZeroDivisionError
+        return _wrap(libmp.mpi_pow_int(_unwrap(base), exponent, self.bits))
+
+    def _wave(self, operation: Callable[..., Any], limits: Interval) -> Callable[..., Interval]:
+        native = self._native(operation)
+        return lambda x: native(x) if max(abs(x.low), abs(x.high)) < _HUGE else limits
+
+    def _rising(
+        self, function: Any, domain: Interval = EVERYTHING, limits: Interval | None = None
+    ) -> Callable[[Interval], Interval]:
+        """An increasing function. `limits` bound it where a huge argument is too costly."""
+
+        def bound(x: Any, side: int) -> Any:
+            if limits and abs(x) > _HUGE:
+                if x * side > 0:
+                    return limits[side > 0]
+                x = -side * _HUGE
+            value = function(self.wide.convert(x))
+            if self.wide.isfinite(value):
+                value += side * self.wide.ldexp(abs(value), -self.bits)
+            value = MP.make_mpf(value._mpf_)
+            return min(max(value, limits.low), limits.high) if limits else value
+
+        def apply(x: Interval) -> Interval:
+            low, high = max(x.low, domain.low), min(x.high, domain.high)
+            if low > high:
+                raise ValueError("outside the domain")
+            result = Interval(bound(low, -1), bound(high, 1))
+            if result.low == INF or result.high == -INF:
+                raise ValueError("at a pole")
+            return result
+
+        return apply
+
+
+_MINUS_ONE = Interval.at(-1)
+
+
+def _unwrap(x: Interval) -> tuple[Any, Any]:
+    return x.low._mpf_, x.high._mpf_
+
+
+def _wrap(raw: Any) -> Interval:
+    if libmp.fnan in raw:
+        return EVERYTHING
+    return Interval(MP.make_mpf(raw[0]), MP.make_mpf(raw[1]))

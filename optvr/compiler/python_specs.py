@@ -1,0 +1,172 @@
+"""Running a Python spec file and finding its metrics.
+
+While the file runs, `compile_metric` reports here and hands back a `Rejected` in place of
+raising, so that one bad metric does not stop the file before the others.
+"""
+
+from __future__ import annotations
+
+import linecache
+import os
+import runpy
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from optvr.compiler.compiled import CompiledMetric
+from optvr.compiler.review import Review, error_for
+from optvr.errors import OptvrError, OptvrWarning, Span
+from optvr.spec.paths import SpecFile
+from optvr.spec.problems import Problems
+
+_DEPTH = 3  # of lists and dicts that are searched for metrics
+
+
+@dataclass(frozen=True, eq=False)
+class Rejected:
+    """Stands for a metric that did not compile. Using it for anything but `bind` raises why."""
+
+    review: Review
+
+    def bind(self, *columns: Any, **more: Any) -> Rejected:
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise error_for([self.review]) or AttributeError(name)
+
+
+@dataclass
+class Run:
+    """One execution of a spec file."""
+
+    file: SpecFile
+    time_limit: float
+    reviews: list[Review] = field(default_factory=list)
+
+    def record(self, review: Review) -> None:
+        """Keep a review, with its diagnostics placed at the call that it came from."""
+        frames = traceback.extract_stack()
+        review.span = self.span_of(frames)
+        review.diagnostics = [
+            replace(d, span=self._placed(d.span, frames)) for d in review.diagnostics
+        ]
+        self.reviews.append(review)
+
+    def span_of(self, frames: traceback.StackSummary) -> Span:
+        frame = self._own(frames)
+        return self.at(frame.lineno or 1) if frame else self.at(1)
+
+    def at(self, number: int) -> Span:
+        line = linecache.getline(str(self.file.path), number).rstrip()
+        indent = len(line) - len(line.lstrip())
+        return Span(self.file.shown, number, indent + 1, max(len(line) - indent, 1), line)
+
+    def _own(self, frames: traceback.StackSummary) -> traceback.FrameSummary | None:
+        return next((f for f in reversed(frames) if f.filename == str(self.file.path)), None)
+
+    def _placed(self, span: Span | None, frames: traceback.StackSummary) -> Span:
+        frame = self._own(frames)
+        if span and span.file == str(self.file.path):
+            return replace(span, file=self.file.shown)
+        if span and frame and frame.lineno and span.source_line:
+            for number in range(frame.lineno, (frame.end_lineno or frame.lineno) + 1):
+                here = self.at(number)
+                if (start := here.source_line.find(span.source_line)) >= 0:
+                    return replace(here, column=start + span.column, length=span.length)
+        return self.span_of(frames)
+
+
+CURRENT_RUN: ContextVar[Run | None] = ContextVar("optvr_spec_file", default=None)
+
+
+def review_python(file: SpecFile, time_limit: float, problems: Problems) -> list[Review]:
+    run, namespace = Run(file, time_limit), {}
+    try:
+        with _running(run):
+            namespace = runpy.run_path(str(file.path), run_name="optvr_spec")
+    except (Exception, SystemExit) as error:  # the user's code can raise anything
+        _note_failure(error, run, problems)
+    reviews = _reviews_in(namespace, run)
+    if not reviews and not problems.found:
+        hint = "Assign each to a variable, as in `spend = optvr.compile_metric(...)`."
+        problems.add("empty-spec", "The file defines no metric.", Span(file.shown), hint)
+    return reviews
+
+
+@contextmanager
+def _running(run: Run) -> Iterator[None]:
+    """The file may import its neighbours, and what it prints stays out of the results."""
+    folder = os.path.abspath(run.file.path.parent)
+    linecache.checkcache(str(run.file.path))
+    token, before = CURRENT_RUN.set(run), set(sys.modules)
+    sys.path.insert(0, folder)
+    try:
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.simplefilter("ignore", OptvrWarning)
+            yield
+    finally:
+        CURRENT_RUN.reset(token)
+        sys.path.remove(folder)
+        for name in set(sys.modules) - before:  # another folder's neighbour may share the name
+            if os.path.dirname(getattr(sys.modules[name], "__file__", None) or "") == folder:
+                del sys.modules[name]
+
+
+def _note_failure(error: BaseException, run: Run, problems: Problems) -> None:
+    span = run.span_of(traceback.extract_tb(error.__traceback__))
+    if isinstance(error, SyntaxError) and error.filename == str(run.file.path):
+        span = run.at(error.lineno or 1)
+    summary = f"{type(error).__name__}: {error}".splitlines()[0]
+    if isinstance(error, OptvrError) and error.diagnostics:
+        summary = f"{type(error).__name__}: {error.diagnostics[0].message}"
+    problems.add("python-error", f"The file stopped with {summary}", span)
+
+
+def _reviews_in(namespace: Mapping[str, Any], run: Run) -> list[Review]:
+    """The metrics that the file's public variables hold, then those it compiled and dropped."""
+    public = {name: value for name, value in namespace.items() if not name.startswith("_")}
+    found: dict[int, Review] = {}
+    used = set()
+    for name, value in sorted(_walk(public, None, _DEPTH), key=lambda pair: pair[0] is None):
+        if id(value) not in found:
+            origin = _origin(value, run)
+            used.add(id(origin))
+            definition = (
+                value.definition if isinstance(value, CompiledMetric) else origin.definition
+            )
+            given = definition.name if definition else origin.given_name
+            own = list(origin.diagnostics)
+            found[id(value)] = replace(
+                origin, given_name=given or name, definition=definition, diagnostics=own
+            )
+    reviews = [*found.values(), *(review for review in run.reviews if id(review) not in used)]
+    return sorted(reviews, key=lambda review: review.span.line if review.span else 0)
+
+
+def _walk(value: Any, name: str | None, depth: int) -> Iterator[tuple[str | None, Any]]:
+    if isinstance(value, CompiledMetric | Rejected):
+        yield name, value
+    elif depth and isinstance(value, dict):
+        for key, item in value.items():
+            yield from _walk(item, key if isinstance(key, str) else None, depth - 1)
+    elif depth and isinstance(value, list | tuple):
+        for item in value:
+            yield from _walk(item, None, depth - 1)
+
+
+def _origin(value: Any, run: Run) -> Review:
+    if isinstance(value, Rejected):
+        return value.review
+    for review in run.reviews:
+        if review.proof is value.proof:
+            return review
+    proof = value.proof  # loaded from elsewhere
+    verdicts = (proof.cancellation, proof.feasibility)
+    return Review(None, run.at(1), list(proof.diagnostics), value.definition, *verdicts, proof)

@@ -1,0 +1,70 @@
+"""The outcome for one metric, accepted or not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from optvr.compiler.compiled import Proof, default_name
+from optvr.compiler.verdicts import Cancellation, Feasibility
+from optvr.errors import (
+    CancellationError,
+    Diagnostic,
+    InfeasibleError,
+    OptvrError,
+    Span,
+    SpecError,
+    SpecPathError,
+)
+from optvr.spec.definition import Definition
+
+_ERRORS: dict[str, type[OptvrError]] = {
+    "cancellation-fails": CancellationError,
+    "infeasible": InfeasibleError,
+    "h-ignores-g": InfeasibleError,
+    "no-specs": SpecPathError,
+}
+
+
+@dataclass
+class Review:
+    """A verdict that was not reached is None. A file that cannot be read gets a review too."""
+
+    given_name: str | None
+    span: Span | None
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+    definition: Definition | None = None
+    cancellation: Cancellation | None = None
+    feasibility: Feasibility | None = None
+    proof: Proof | None = None
+    is_metric: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.given_name or (default_name(self.definition) if self.definition else "unnamed")
+
+    @property
+    def file(self) -> str | None:
+        return self.span.file if self.span else None
+
+    @property
+    def status(self) -> Literal["ok", "warning", "error"]:
+        severities = {diagnostic.severity for diagnostic in self.diagnostics}
+        return "error" if "error" in severities else "warning" if severities else "ok"
+
+    def labelled(self) -> list[Diagnostic]:
+        """The diagnostics, in the order of the source, each with the metric's name if it has one."""
+        name = self.given_name if self.is_metric else None
+        ordered = sorted(self.diagnostics, key=_position) if self.file else self.diagnostics
+        return [replace(diagnostic, metric=name) for diagnostic in ordered]
+
+
+def _position(diagnostic: Diagnostic) -> tuple[int, int]:
+    return (diagnostic.span.line, diagnostic.span.column) if diagnostic.span else (0, 0)
+
+
+def error_for(reviews: Iterable[Review]) -> OptvrError | None:
+    """One exception that reports every error. The first error decides its class."""
+    errors = [d for review in reviews for d in review.labelled() if d.severity == "error"]
+    return _ERRORS.get(errors[0].code, SpecError).of(errors) if errors else None

@@ -1,0 +1,168 @@
+"""The values that mu_g * slope(mu_g) takes, where guards hold and the slope is not 0."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import sympy as sp
+
+from optvr.compiler.curves import Arc, Segment, arc, segments
+from optvr.compiler.intervals import INF, MP, enclose
+from optvr.compiler.zeros import Number
+from optvr.spec.builder import Guard
+from optvr.spec.symbols import MU_G
+
+Range = tuple[Number, Number]
+
+
+class Shape:
+    def __init__(self, slope: sp.Expr, guards: tuple[Guard, ...]) -> None:
+        self.guards, self.left = guards, slope * MU_G
+        # Where the slope is 0 the left side is too, so only the level 0 needs the extra cuts.
+        self._segments, self._complete = segments(guards, MU_G)
+        self.slope = slope
+
+    @cached_property
+    def arcs(self) -> list[Arc]:
+        arcs = [arc(self.left, MU_G, segment) for segment in self._segments]
+        return [a for a in arcs if a.stops and not (a.is_level and a.lowest.value == 0)]
+
+    @property
+    def certain(self) -> bool:
+        return self._complete and all(a.certain for a in self.arcs)
+
+    @property
+    def is_level(self) -> bool:
+        return all(a.is_level for a in self.arcs)
+
+    @property
+    def is_one_to_one(self) -> bool:
+        moving = [a for a in self.arcs if len(a.stops) == 2 and a.certain]
+        return len(moving) == len(self.arcs) == len(self._open_ranges(merge_touching=False))
+
+    @property
+    def heights(self) -> list[Number]:
+        return [stop.height for a in self.arcs for stop in a.stops]
+
+    @property
+    def places(self) -> list[float]:
+        values = (stop.place.value for a in self.arcs for stop in a.stops)
+        return [float(value) for value in values if 1e-300 < abs(value) < 1e300]
+
+    def takes(self, level: Any) -> bool:
+        if level == 0:
+            inside = any(s.left.value < 0 < s.right.value for s in self._segments)
+            return inside and bool(enclose(self.slope, {MU_G: 0}).sign)
+        return any(a.takes(level) for a in self.arcs) or any(self._smooth_joins(level))
+
+    def crosses(self, level: Any) -> bool:
+        """Whether two computed points on one continuous arc lie on either side of `level`."""
+        sides = (
+            {s.height.value > level for s in a.stops if s.reached and not s.height.ties(level)}
+            for a in self.arcs
+        )
+        return self._complete and any(len(found) == 2 for found in sides)
+
+    def is_special(self, level: Any) -> bool:
+        return level == 0 or any(height.ties(level) for height in self.heights)
+
+    def _smooth_joins(self, level: Any) -> Iterator[Number]:
+        """Corners of h's formula at which v_g is continuous all the same, as in x * abs(x)."""
+        hard = [guard for guard in self.guards if guard.kind != "corner"]
+        allowed = segments(tuple(hard), MU_G)[0]
+        for before, after in pairwise(self.arcs):
+            end, start = before.stops[-1], after.stops[0]
+            meets = end.place == start.place and end.height.ties(level) and start.height.ties(level)
+            if meets and any(_holds(segment, end.place.value) for segment in allowed):
+                yield end.place
+
+    @cached_property
+    def spans(self) -> list[Range]:
+        """The range, in order, less its single points and ignoring single holes."""
+        return self._open_ranges(merge_touching=True)
+
+    def _open_ranges(self, merge_touching: bool) -> list[Range]:
+        spans: list[Range] = []
+        moving = [a for a in self.arcs if not a.is_level]
+        for a in sorted(moving, key=lambda a: a.lowest.value):
+            touches = bool(spans) and spans[-1][1].ties(a.lowest.value)
+            if spans and (merge_touching if touches else a.lowest.value < spans[-1][1].value):
+                spans[-1] = (spans[-1][0], max(spans[-1][1], a.highest, key=lambda n: n.value))
+            else:
+                spans.append((a.lowest, a.highest))
+        return spans
+
+    @cached_property
+    def gaps(self) -> list[Range]:
+        edges = [Number(-INF), *(edge for span in self.spans for edge in span), Number(INF)]
+        pairs = zip(edges[::2], edges[1::2], strict=True)
+        return [(low, high) for low, high in pairs if low.value < high.value]
+
+    def exceptions(self, answer: bool) -> list[Number]:
+        """The edges and single points at which `takes` is not `answer`."""
+        finite = (h for h in [Number.of(0), *self.heights] if MP.isfinite(h.value))
+        return [height for height in finite if self.takes(height.value) != answer]
+
+    def root(self, level: sp.Expr) -> sp.Expr | None:
+        """The root nearest 0, the positive one of a tie, or 1 if every value near 1 is a root."""
+        if level.free_symbols:
+            return self._inverse(level)
+        wanted = Number.of(level)
+        levels = [a for a in self.arcs if a.is_level and a.takes(wanted.value)]
+        if any(_holds(a.segment, 1) for a in levels):
+            return sp.S.One
+        try:
+            found = [p for a in self.arcs for p in a.solutions(wanted, MU_G)]
+        except ArithmeticError:
+            return None
+        found += self._smooth_joins(wanted.value)
+        best = min(found, key=lambda p: abs(p.value) * (1 - 1e-9 * MP.sign(p.value)), default=None)
+        if best is None:
+            return None
+        return sp.Float(MP.nstr(best.value, 40), 40) if best.exact is None else best.exact
+
+    def _inverse(self, level: sp.Expr) -> sp.Expr | None:
+        """A closed form for k * mu_g**n, and for a ratio of two linear terms."""
+        factor, power = self.left.as_coeff_exponent(MU_G)
+        if power.is_Rational and power and not factor.has(MU_G):
+            if power in (1, -1):
+                return (level / factor) ** power
+            only_positive = all(segment.left.value >= 0 for segment in self._segments)
+            if (power.is_even and not self.guards) or only_positive:
+                return (level / factor) ** (1 / power)
+        if self.left.is_rational_function(MU_G):
+            top, bottom = (sp.Poly(part, MU_G) for part in sp.cancel(self.left).as_numer_denom())
+            if max(top.degree(), bottom.degree()) == 1:
+                return (level * bottom.nth(0) - top.nth(0)) / (top.nth(1) - level * bottom.nth(1))
+        return None
+
+    def describe(self) -> str:
+        """A predicate on "the left side"."""
+        values = list(dict.fromkeys(str(a.lowest) for a in self.arcs if a.is_level))
+        if not self.spans:
+            return f"is always {' or '.join(values)}" if values else "has no value"
+        if not self.gaps:
+            holes = ", ".join(dict.fromkeys(map(str, self.exceptions(True))))
+            return f"takes every value{' but ' + holes if holes else ''}"
+        parts = [self._bracketed(low, high) for low, high in self.spans[:4]]
+        return f"takes only values in {' and '.join([*parts, *values])}"
+
+    def _bracketed(self, low: Number, high: Number) -> str:
+        shut = [MP.isfinite(edge.value) and self.takes(edge.value) for edge in (low, high)]
+        return f"{'[' if shut[0] else '('}{low}, {high}{']' if shut[1] else ')'}"
+
+    def condition(self, level: str) -> str:
+        parts = [f"{level} = {a.lowest}" for a in self.arcs if a.is_level]
+        for low, high in self.spans[:4]:
+            if MP.isfinite(low.value) and MP.isfinite(high.value):
+                parts.append(f"{low} < {level} < {high}")
+            elif MP.isfinite(low.value) or MP.isfinite(high.value):
+                parts.append(f"{level} > {low}" if MP.isfinite(low.value) else f"{level} < {high}")
+        return " or ".join(dict.fromkeys(parts)) or f"any {level}"
+
+
+def _holds(segment: Segment, value: Any) -> bool:
+    return bool(segment.left.value < value < segment.right.value)

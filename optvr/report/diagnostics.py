@@ -1,0 +1,120 @@
+"""The outcome of a check, as text, JSON and GitHub annotations."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from optvr.compiler.constraint import quote
+from optvr.compiler.review import Review
+from optvr.errors import Diagnostic
+
+
+def as_text(reviews: Sequence[Review]) -> str:
+    """A line for each metric, then each diagnostic in full, then the totals."""
+    width = min(max(len(review.name) for review in reviews), 40)
+    rows = [f"{r.status:<7}  {r.name:<{width}}  {_outcome(r)}".rstrip() for r in reviews]
+    details = [str(diagnostic) for review in reviews for diagnostic in review.labelled()]
+    text = "\n\n".join(["\n".join(rows), *details, summary(reviews)])
+    return "".join(char if char.isprintable() or char == "\n" else " " for char in text)
+
+
+def _outcome(review: Review) -> str:
+    verdicts = []
+    if review.cancellation:
+        verdicts.append(f"cancellation {review.cancellation.status}")
+    if feasibility := review.feasibility:
+        is_numerical = not feasibility.proved and feasibility.status != "undecided"
+        verdicts.append(feasibility.status + (" (numerical)" if is_numerical else ""))
+    return ", ".join(verdicts or dict.fromkeys(d.code for d in review.diagnostics))
+
+
+def summary(reviews: Sequence[Review]) -> str:
+    counts = Counter(review.status for review in reviews if review.is_metric)
+    total, broken = counts.total(), sum(not review.is_metric for review in reviews)
+    labels = {"ok": "ok", "warning": "with warnings", "error": "rejected"}
+    parts = [f"{counts[status]} {label}" for status, label in labels.items() if counts[status]]
+    text = f"{_counted(total, 'metric')} checked{': ' if parts else ''}{', '.join(parts)}."
+    return f"{text} {_counted(broken, 'path')} with errors." if broken else text
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def as_json(reviews: Sequence[Review]) -> str:
+    return json.dumps({"metrics": list(map(_entry, reviews))}, indent=2, allow_nan=False)
+
+
+def _entry(review: Review) -> dict[str, Any]:
+    return {
+        "name": review.name,
+        "file": review.file,
+        "status": review.status,
+        "cancellation": review.cancellation and review.cancellation.status,
+        "feasibility": review.feasibility and review.feasibility.status,
+        "evidence": _evidence(review),
+        "diagnostics": [_diagnostic(diagnostic) for diagnostic in review.labelled()],
+    }
+
+
+def _evidence(review: Review) -> dict[str, Any]:
+    evidence: dict[str, Any] = {"cancellation": None, "feasibility": None}
+    for key, verdict in (
+        ("cancellation", review.cancellation),
+        ("feasibility", review.feasibility),
+    ):
+        if verdict:
+            evidence[key] = {
+                "text": verdict.evidence,
+                "proved": verdict.proved,
+                "point": verdict.point,
+            }
+    if feasibility := review.feasibility:
+        root = None if feasibility.root is None else quote(feasibility.root, "") or None
+        evidence["feasibility"] |= {"root": root, "condition": feasibility.condition}
+    return evidence
+
+
+def _diagnostic(diagnostic: Diagnostic) -> dict[str, Any]:
+    span = diagnostic.span
+    return {
+        "code": diagnostic.code,
+        "severity": diagnostic.severity,
+        "message": diagnostic.message,
+        "line": span.line if span else 1,
+        "column": span.column if span else 1,
+        "hint": diagnostic.hint,
+        "repairs": list(diagnostic.repairs),
+    }
+
+
+def as_github(reviews: Sequence[Review]) -> str:
+    """Workflow commands, which GitHub shows beside the lines of a pull request."""
+    lines = [_annotation(d, review) for review in reviews for d in review.labelled()]
+    return "\n".join([*lines, summary(reviews)])
+
+
+def _annotation(diagnostic: Diagnostic, review: Review) -> str:
+    properties: dict[str, Any] = {}
+    if span := diagnostic.span:
+        properties = {"file": span.file or review.file, "line": span.line, "col": span.column}
+        properties["endColumn"] = span.column + span.length
+    properties["title"] = f"optvr {diagnostic.code}"
+    listed = ",".join(f"{key}={_escaped(str(value), ':,')}" for key, value in properties.items())
+    subject = f"{diagnostic.metric}: " if diagnostic.metric else ""
+    message = "\n".join(filter(None, [subject + diagnostic.message, diagnostic.hint]))
+    return f"::{diagnostic.severity} {listed}::{_escaped(message)}"
+
+
+def _escaped(text: str, also: str = "") -> str:
+    return "".join(f"%{ord(char):02X}" if char in "%\r\n" + also else char for char in text)
+
+
+RENDERERS: Mapping[str, Callable[[Sequence[Review]], str]] = {
+    "text": as_text,
+    "json": as_json,
+    "github": as_github,
+}

@@ -1,0 +1,120 @@
+"""The user's jax functions to formulas, or to `Opaque` where they cannot be lifted."""
+
+from __future__ import annotations
+
+import linecache
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+
+from optvr.errors import Span, SpecError
+from optvr.spec import limits
+from optvr.spec.builder import Builder, BuildError, Formula
+from optvr.spec.definition import Opaque
+from optvr.spec.jaxpr import Lifter, OutOfRange, Unknown
+from optvr.spec.problems import problem
+from optvr.spec.symbols import Scope
+
+_HINT = (
+    "Write f(a, b) and h(a, b, c, d) with jax.numpy, and return one number. a and b are scalars "
+    "where `responses` is one string, and otherwise vectors with one entry a response."
+)
+
+
+def read_function(
+    function: Callable[..., Any], scope: Scope, role: str, scalars: bool, g_size: int | None
+) -> Formula | Opaque:
+    """Without `g_size`, g is a scalar if h takes one, and else the shortest vector that it takes."""
+    sizes = [g_size] if g_size or role == "f" else [None, *range(1, limits.G_COMPONENTS + 1)]
+    failures = []
+    for size in sizes:
+        try:
+            with jax.enable_x64(True):
+                return _read(function, scope, role, scalars, size if role == "h" else None)
+        except SpecError as error:
+            if error.diagnostics[0].code != "untraceable-function":
+                raise
+            scope.g_members.clear()
+            failures.append(error)
+    raise failures[0]
+
+
+def _read(
+    function: Callable[..., Any], scope: Scope, role: str, scalars: bool, g_size: int | None
+) -> Formula | Opaque:
+    span = function_span(function)
+    inputs = [scope.means("mu1"), scope.means("mu0")]
+    if role == "h":
+        members = [None] if g_size is None else range(g_size)
+        inputs += [tuple(scope.find(g, m, True, span) for m in members) for g in ("g1", "g0")]
+    on_vectors = _on_vectors(function, [scalars, scalars, g_size is None, g_size is None])
+    closed = _trace(on_vectors, inputs, role, span)
+    builder = Builder()
+    lifter = Lifter(builder)
+    try:
+        (result,) = lifter.run(closed.jaxpr, closed.consts, [np.array(s, object) for s in inputs])
+        if not isinstance(result, Unknown):
+            return builder.finish(sp.S(lifter.exact(result).item()))
+    except OutOfRange:
+        message = f"{role} reads past the end of a vector of means."
+        raise problem("untraceable-function", message, span, _HINT) from None
+    except BuildError as error:
+        raise problem(error.code, f"{role} {error}.", span) from None
+    if result.is_step:
+        message = f"{role} uses {result.primitive}, which jumps, so it is not differentiable."
+        raise problem(f"{role}-not-differentiable", message, span)
+    _check_differentiable(on_vectors, inputs, role, span)
+    return Opaque(on_vectors, f"`{result.primitive}` has no symbolic form")
+
+
+def _on_vectors(function: Callable[..., Any], scalar: Sequence[bool]) -> Callable[..., Any]:
+    def wrapped(*vectors: Any) -> Any:
+        args = (
+            jnp.asarray(v)[0] if one else jnp.asarray(v)
+            for v, one in zip(vectors, scalar, strict=False)
+        )
+        result = jnp.asarray(function(*args))
+        if result.size != 1 or jnp.iscomplexobj(result):
+            raise TypeError(f"it returns {result.dtype}{list(result.shape)}, not one real number")
+        return result.reshape(()).astype(float)
+
+    return wrapped
+
+
+def _trace(
+    function: Callable[..., Any], inputs: Sequence[Any], role: str, span: Span | None
+) -> Any:
+    try:
+        return jax.make_jaxpr(function)(*(np.ones(len(symbols)) for symbols in inputs))
+    except Exception as error:  # the user's code can raise anything
+        message = f"JAX cannot trace {role}: {_first_line(error)}"
+        raise problem("untraceable-function", message, span, _HINT) from None
+
+
+def _check_differentiable(
+    function: Callable[..., Any], inputs: Sequence[Any], role: str, span: Span | None
+) -> None:
+    slopes = jax.grad(function, argnums=range(len(inputs)))
+    try:
+        jax.eval_shape(slopes, *(np.ones(len(symbols)) for symbols in inputs))
+    except Exception as error:
+        message = f"JAX cannot differentiate {role}: {_first_line(error)}"
+        raise problem(f"{role}-not-differentiable", message, span) from None
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".") + "."
+
+
+def function_span(function: Any) -> Span | None:
+    """The line on which a function starts."""
+    code = getattr(getattr(function, "__wrapped__", function), "__code__", None)
+    line = linecache.getline(code.co_filename, code.co_firstlineno).rstrip() if code else ""
+    if code is None or not line:
+        return None
+    indent = len(line) - len(line.lstrip())
+    return Span(code.co_filename, code.co_firstlineno, indent + 1, len(line) - indent, line)
