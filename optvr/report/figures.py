@@ -40,6 +40,12 @@ class Scale:
             return f"below {self.text(high, error)}"
         return f"{self.text(low, error)} to {self.text(high, error)}"
 
+    def size(self, error: float | None) -> str:
+        """A standard error, in the units of the effect."""
+        if error is None:
+            return ""
+        return f"{number_text(100 * error, 3)}%" if self.percent else number_text(error, 3)
+
     def tick(self, value: float) -> str:
         return f"{value * 100:.10g}%" if self.percent else f"{value:,.10g}"
 

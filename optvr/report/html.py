@@ -11,6 +11,7 @@ import jinja2
 
 from optvr.report import figures
 from optvr.report.comparison import Block
+from optvr.report.mathml import derivation
 from optvr.report.overview import Overview, segment_text
 from optvr.report.plot import axis_for
 
@@ -40,12 +41,10 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["axis_for"] = axis_for
+    environment.globals.update(axis_for=axis_for, steps_of=derivation)
     environment.tests["infinite"] = math.isinf
     environment.filters.update(
         label=figures.label_text,
-        number=figures.number_text,
-        percent=figures.percent_text,
         segment=segment_text,
         visible=figures.visible,
     )

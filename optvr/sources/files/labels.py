@@ -24,11 +24,12 @@ def to_labels(cells: pa.ChunkedArray) -> Any:
     if not is_text(cells):
         return cells.to_pandas(date_as_object=False)
     text = to_text(cells)
+    if _all_plain_integers(text):
+        return text.cast(pa.int64()).to_pandas()
     distinct = pc.unique(text).drop_null()
     if mask_of(pc.match_substring_regex(distinct, _WHOLE)).all():
-        if pc.any(pc.match_substring_regex(distinct, "[.,]")).as_py():
-            text = pc.replace_substring_regex(text, "[.,]0+$", "")
-        return text.cast(pa.int64()).to_pandas()
+        whole = pc.replace_substring_regex(distinct, "[.,]0+$", "").cast(pa.int64())
+        return pc.take(whole, pc.index_in(text, distinct)).to_pandas()
     if all(_survives_as_float(label.as_py()) for label in distinct):
         return text.cast(pa.float64()).to_pandas()
     for label in distinct.filter(pc.match_substring_regex(distinct, _ROUNDED_BY_SPREADSHEET))[:1]:
@@ -48,6 +49,15 @@ def to_text(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         composed = [unicodedata.normalize("NFC", label) for label in distinct.to_pylist()]
         text = pc.take(pa.array(composed, text.type), pc.index_in(text, distinct))
     return pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
+
+
+def _all_plain_integers(text: pa.ChunkedArray) -> bool:
+    """The common case of `_WHOLE`, which a column of ids passes without hashing or matching."""
+    if not pc.all(pc.ascii_is_decimal(text)).as_py():
+        return False
+    length = pc.binary_length(text)
+    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(length, 1))
+    return pc.max(length).as_py() <= 15 and not pc.any(padded).as_py()
 
 
 def _survives_as_float(text: str) -> bool:
