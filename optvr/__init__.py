@@ -18,13 +18,20 @@ from optvr.errors import (
 )
 
 if TYPE_CHECKING:
+    from optvr.api import analyze
     from optvr.metric import Metric, compile_metric, load_metrics, symbols
+    from optvr.moments import Moments
+    from optvr.planning import aa, plan
+    from optvr.results import Result, Results
+    from optvr.sql_api import sql, target_sql
 
 _LAZY = {
-    "Metric": "optvr.metric",
-    "compile_metric": "optvr.metric",
-    "load_metrics": "optvr.metric",
-    "symbols": "optvr.metric",
+    "analyze": "optvr.api",
+    **dict.fromkeys(["Metric", "compile_metric", "load_metrics", "symbols"], "optvr.metric"),
+    "Moments": "optvr.moments",
+    **dict.fromkeys(["aa", "plan"], "optvr.planning"),
+    **dict.fromkeys(["Result", "Results"], "optvr.results"),
+    **dict.fromkeys(["sql", "target_sql"], "optvr.sql_api"),
 }
 
 __all__ = [
@@ -32,12 +39,20 @@ __all__ = [
     "DataError",
     "InfeasibleError",
     "Metric",
+    "Moments",
     "OptvrError",
     "OptvrWarning",
+    "Result",
+    "Results",
     "SpecError",
+    "aa",
+    "analyze",
     "compile_metric",
     "load_metrics",
+    "plan",
+    "sql",
     "symbols",
+    "target_sql",
 ]
 
 

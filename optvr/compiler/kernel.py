@@ -1,0 +1,199 @@
+"""The jitted float64 estimator: two arms' `Moments` in, an effect and its variance out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import sympy as sp
+
+from optvr.compiler.centring import Factors, factors_of, substitute, uncentre
+from optvr.compiler.compiled import CompiledMetric, Proof
+from optvr.compiler.lower import Program
+from optvr.errors import DataError
+from optvr.moments import Floats, Moments
+
+
+class Effect(NamedTuple):
+    effect: float
+    variance: float
+
+
+class Local(NamedTuple):
+    """f around given means of the terms. Arms are ordered control, treatment.
+
+    `v` is (2, terms): -v_b and v_a, the weights of the terms in each arm's target. `poles` are
+    the values that f divides by or takes a log or root of, and `pole_slopes` their gradients.
+    """
+
+    value: Floats
+    v: Floats
+    statistics: Floats
+    poles: Floats
+    pole_slopes: Floats
+
+
+class Float64:
+    """A jitted function that runs in float64 whatever the global flag, and returns NumPy."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.jitted = jax.jit(function)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        args, kwargs = jax.tree.map(_as_float64, (args, kwargs))
+        with jax.enable_x64(True):
+            results = self.jitted(*args, **kwargs)
+        return jax.tree.map(lambda x: x if _traced(x) else np.asarray(x)[()], results)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "jitted"), name)
+
+
+def _traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _as_float64(value: Any) -> Any:
+    if _traced(value) and value.dtype == np.float32:
+        raise DataError("The estimator was traced in float32. Use `with jax.enable_x64(True):`.")
+    return value if _traced(value) else np.asarray(value, dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class _Formulas:
+    """A metric with the names taken out. Metrics with equal formulas share one kernel."""
+
+    factors: Factors
+    f: Any  # a sympy expression in `_symbols`, or a jax function
+    h: Any
+    statistic: sp.Expr | None
+
+
+def _symbols(size: int) -> list[tuple[sp.Symbol, ...]]:
+    """The terms' means in treatment and control, g's two means, and the origins of both."""
+    return [
+        sp.symbols(f"{stem}:{count}", real=True)
+        for stem, count in (("a", size), ("b", size), ("c", 2), ("o", size + 1))
+    ]
+
+
+class Kernel:
+    """`estimator(treatment, control, origin=None)` takes the moments of the responses, followed
+    by g if there is one. With `origin`, one number a column, it takes those of the terms.
+    `local(means, origin)` gives a `Local`, and `v_g(means, mean of g, origin)` the slope of h.
+    """
+
+    def __init__(self, formulas: _Formulas) -> None:
+        self.factors, self._size = formulas.factors, len(formulas.factors)
+        self._inputs = [symbol for group in _symbols(self._size) for symbol in group]
+        self._f = self._lower(formulas.f, lambda a, b, c, d: formulas.f(a, b))
+        self._h = self._lower(formulas.h, formulas.h)
+        self._statistic = self._program([] if formulas.statistic is None else [formulas.statistic])
+        poles = _poles(formulas.f) if isinstance(formulas.f, sp.Expr) else None
+        self._poles = self._program(list(poles)) if poles is not None else None
+        # For each pole, whether f divides by it. None where f is opaque.
+        self.divides = None if poles is None else list(poles.values())
+        self.estimator, self.local = Float64(self._estimate), Float64(self._local)
+        self.v_g = Float64(self._v_g)
+
+    def _program(self, outputs: list[sp.Expr]) -> Callable[..., Any]:
+        program = Program(outputs, self._inputs)
+
+        def run(a: Any, b: Any, g: Any, origin: Any) -> Any:
+            values = [x for group in (a, b, g, origin) for x in jnp.unstack(group)]
+            return jnp.array(program(values, "jax"), dtype=jnp.float64)
+
+        return run
+
+    def _lower(self, formula: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+        if isinstance(formula, sp.Expr):
+            program = self._program([formula])
+            return lambda *args: program(*args)[0]
+
+        def run(a: Any, b: Any, g: Any, origin: Any) -> Any:
+            means = (jnp.stack(uncentre(list(arm), origin, self.factors)) for arm in (a, b))
+            return jnp.reshape(function(*means, *(g + origin[-1])), ())
+
+        return run
+
+    def _estimate(self, treatment: Moments, control: Moments, origin: Any = None) -> Effect:
+        p, width = self._size, treatment.mean.shape[-1]
+        if width not in (p, p + 1) or control.mean.shape != treatment.mean.shape:
+            raise DataError(f"Each arm's Moments needs {p} responses, then g if there is one.")
+        origin = jnp.zeros(p + 1).at[:width].set(0.0 if origin is None else origin)
+        a, b = treatment.mean[:p], control.mean[:p]
+        effect, (v_a, v_b) = jax.value_and_grad(self._f, (0, 1))(a, b, jnp.zeros(2), origin)
+        if width > p:
+            g = jnp.stack([treatment.mean[p], control.mean[p]])
+            n = jnp.stack([treatment.n, control.n])
+            effect = self._h(a, b, g, origin)
+            v_g = self._v_g((b, a), g @ n / n.sum(), origin)
+            v_a, v_b = jnp.append(v_a, -v_g), jnp.append(v_b, v_g)
+        # Var(v_a . Y(1) - v_g g) / n1 + Var(v_b . Y(0) + v_g g) / n0
+        arms = ((v_a, treatment), (v_b, control))
+        return Effect(effect, sum(v @ arm.cross @ v / (arm.n * (arm.n - 1)) for v, arm in arms))
+
+    def _v_g(self, means: Any, g: Any, origin: Any) -> Any:
+        return jax.grad(self._h, 2)(means[1], means[0], jnp.full(2, g), origin)[1]
+
+    def _local(self, means: Any, origin: Any) -> Local:
+        rest = (jnp.zeros(2), jnp.append(origin, 0.0))
+        value, slopes = jax.value_and_grad(lambda m: self._f(m[1], m[0], *rest))(means)
+        statistics = jnp.concatenate([self._statistic(arm, arm, *rest) for arm in means])
+
+        def poles(m: Any) -> Any:
+            if self._poles:
+                return self._poles(m[1], m[0], *rest)
+            return jnp.array([uncentre(list(arm), origin, self.factors) for arm in m]).ravel()
+
+        v = slopes * jnp.array([[-1.0], [1.0]])
+        return Local(value, v, statistics, poles(means), jax.jacfwd(poles)(means))
+
+
+def _poles(f: sp.Expr) -> dict[sp.Expr, bool]:
+    """The factors at whose zeros f is singular, and whether it has them in a denominator."""
+    found: dict[sp.Expr, bool] = {}
+    for node in sp.preorder_traversal(f):
+        if isinstance(node, sp.log) or (node.is_Pow and node.exp.is_number and node.exp < 1):
+            for factor in sp.Mul.make_args(node.args[0]):
+                base = factor.base if factor.is_Pow else factor
+                if base.free_symbols:
+                    found[base] = found.get(base, False) or bool(node.is_Pow and node.exp == -1)
+    return found
+
+
+_BY_PROOF: WeakKeyDictionary[Proof, dict[Factors, Kernel]] = WeakKeyDictionary()
+_shared_kernel = lru_cache(maxsize=256)(Kernel)
+
+
+def kernel_for(metric: CompiledMetric) -> Kernel:
+    factors = factors_of(tuple(metric.responses.values()))
+    known = _BY_PROOF.setdefault(metric.proof, {})
+    if factors not in known:
+        known[factors] = _shared_kernel(_formulas(metric, factors))
+    return known[factors]
+
+
+def _formulas(metric: CompiledMetric, factors: Factors) -> _Formulas:
+    a, b, c, origin = _symbols(len(factors))
+    means = {metric.g1: origin[-1] + c[0], metric.g0: origin[-1] + c[1]}
+    products = set()
+    for symbols, terms in ((metric.mu1, a), (metric.mu0, b)):
+        means.update(zip(symbols, uncentre(terms, origin, factors), strict=True))
+        products |= {s for s, own in zip(symbols, factors, strict=True) if len(own) > 1}
+    f, h, statistic = (
+        None if expr is None else substitute(expr, means, products)
+        for expr in (metric.f, metric.h, metric.statistic)
+    )
+    return _Formulas(
+        factors,
+        metric.f_function if f is None else f,
+        metric.h_function if h is None else h,
+        statistic,
+    )

@@ -1,0 +1,1 @@
+"""Models of the target. They need neither JAX nor a metric, so they travel to workers."""

@@ -1,0 +1,1 @@
+"""pandas, polars and Arrow tables, reduced in place."""
