@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 from optvr.estimation.result import Check, Estimate
 from optvr.estimation.scan import Label
 from optvr.report import comparison, exports, layout, terminal
-from optvr.report.overview import Overview, arrange
+from optvr.report.overview import SHOWN_SETTINGS, Overview, arrange
 from optvr.report.writing import PathLike, write_output
 
 if TYPE_CHECKING:
@@ -82,6 +82,7 @@ class Results(_Table[Result]):
 
     `results["spend"]` and `results["spend", "B"]` pick by metric and by arm. They give the
     `Result` where just one matches, and otherwise the matches as `Results`.
+    `settings` are the arguments of `analyze`, from which the report names the columns used.
     """
 
     def __init__(
@@ -91,11 +92,13 @@ class Results(_Table[Result]):
         metrics: Mapping[str, CompiledMetric],
         correction: str | None = None,
         inputs: Sequence[PathLike] = (),
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(map(_as_result, results), inputs)
         self.checks = tuple(checks)
         self.metrics = dict(metrics)
         self.correction = correction
+        self._settings = {key: (settings or {}).get(key) for key in SHOWN_SETTINGS}
 
     @overload
     def __getitem__(self, key: int) -> Result: ...
@@ -127,7 +130,7 @@ class Results(_Table[Result]):
         from optvr.report.html import report_page
 
         names = list(dict.fromkeys(source.name for source in self.inputs))
-        return self._save(report_page(self._overview(), title, names), path)
+        return self._save(report_page(self._overview(), title, names, self._settings), path)
 
     def _repr_html_(self) -> str:
         from optvr.report.html import results_fragment
@@ -140,7 +143,9 @@ class Results(_Table[Result]):
         return [row for row in rows if all(arm in (row.variant, str(row.variant)) for arm in arms)]
 
     def _subset(self, results: Sequence[Result]) -> Results:
-        return Results(results, self.checks, self.metrics, self.correction, self.inputs)
+        return Results(
+            results, self.checks, self.metrics, self.correction, self.inputs, self._settings
+        )
 
     def _overview(self) -> Overview:
         return arrange(self._rows, self.checks, self.metrics, self.correction)

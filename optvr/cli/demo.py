@@ -77,7 +77,7 @@ def _introduction(users: int) -> str:
     text = (
         f"A simulated shop shows {users:,} users its old page or a new one. The true effects are "
         f"{truth['spend']:+.1%} on spend, {truth['conversion']:+.1%} on conversion and "
-        f"{truth['visit_trend']:+.3f} a week on the trend in visits. Each estimate uses the "
+        f"{truth['view_trend']:+.3f} a week on the trend in views. Each estimate uses the "
         "users' history to remove noise; below it is the same estimate without."
     )
     return textwrap.fill(text, 79) + "\n"

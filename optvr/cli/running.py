@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import glob
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,9 +18,6 @@ from optvr.report.writing import check_output, write_output
 if TYPE_CHECKING:
     from optvr.metric import Metric
     from optvr.results import Records, Results
-
-_SPEC_SUFFIXES = {".yaml", ".yml"}
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".jsonl", ".ndjson", ".xlsx"}
 
 
 @dataclass(frozen=True)
@@ -69,15 +65,20 @@ def prepare(options: dict[str, Any], **outputs: str | None) -> tuple[dict[str, A
 
     A flag that was not given is left out, so each default is kept in one place.
     """
+    from optvr.metric import load_metrics
+    from optvr.sources.opening import input_files
+    from optvr.spec.paths import find_specs
+
     data, specs = options.pop("data"), options.pop("specs")
-    inputs = [*_files(data, _TABLE_SUFFIXES), *_files(specs, _SPEC_SUFFIXES)]
+    inputs = [*input_files(data), *(file.path for spec in specs for file in find_specs(spec))]
     paths = {
         f"--{name}": path for name, path in {"output": options.pop("output"), **outputs}.items()
     }
     target = destination(options.pop("output_format"), paths, inputs)
     options["read_options"] = take_read_options(options)
     options["data"] = data[0] if len(data) == 1 else list(data)
-    options["metrics"] = _bound(_selected(_load(specs), options.pop("select")), options.pop("bind"))
+    metrics = _selected(load_metrics(specs), options.pop("select"))
+    options["metrics"] = _bound(metrics, options.pop("bind"))
     return {key: value for key, value in options.items() if value not in (None, [])}, target
 
 
@@ -114,31 +115,6 @@ def _format_of(output: str | None) -> str:
             f"--output writes text, JSON or CSV, not {suffix}. For HTML, analyze has --report."
         )
     return suffix[1:] if suffix in (".json", ".csv") else "text"
-
-
-def _files(arguments: Iterable[str], suffixes: set[str]) -> Iterator[Path]:
-    """The files that these paths, folders and patterns may stand for."""
-    for argument in arguments:
-        pattern = str(Path(argument).expanduser())
-        for path in map(Path, {pattern, *glob.glob(pattern, recursive=True)}):
-            inside = path.rglob("*") if path.is_dir() else ()
-            yield from (file for file in inside if suffixes & {s.lower() for s in file.suffixes})
-            yield path
-
-
-def _load(specs: Sequence[str]) -> dict[str, Metric]:
-    from optvr.metric import load_metrics
-
-    metrics: dict[str, Metric] = {}
-    origins: dict[str, str] = {}
-    for spec in dict.fromkeys(specs):
-        for name, metric in load_metrics(spec).items():
-            if origins.setdefault(name, spec) != spec:
-                raise DataError(
-                    f"Both {origins[name]} and {spec} define the metric {name!r}. Rename one."
-                )
-            metrics[name] = metric
-    return metrics
 
 
 def _selected(metrics: dict[str, Metric], names: Sequence[str]) -> dict[str, Metric]:

@@ -87,7 +87,7 @@ def _figure(record: Record, key: str) -> str:
     if value is None:
         return ""
     margin = "" if error is None else f" +/- {_number(key, error, 2)}"
-    return _number(key, value, 4) + margin
+    return _number(key, value, 3) + margin
 
 
 def _number(key: str, value: Any, digits: int) -> str:

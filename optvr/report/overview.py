@@ -17,6 +17,15 @@ if TYPE_CHECKING:
     from optvr.compiler.compiled import CompiledMetric
 
 CORRECTIONS = {"holm": "Holm", "bh": "Benjamini-Hochberg"}
+# The arguments of `analyze` that a reader needs and that no result shows.
+SHOWN_SETTINGS = {
+    "variant": "Arms",
+    "covariates": "Covariates",
+    "g": "Given g",
+    "unit": "Unit",
+    "cluster": "Clusters",
+    "strata": "Strata",
+}
 
 
 class Interval(NamedTuple):
@@ -38,7 +47,7 @@ class Arm:
     units: str
     value: str
     interval: Interval | None = None
-    unadjusted: Interval | None = None  # only where the adjustment changed something
+    unadjusted: Interval | None = None  # only where there was an adjustment
     pvalue: str = ""
     pvalue_adjusted: str = ""
     reduction: str = ""
@@ -176,7 +185,7 @@ def _arms(results: Sequence[Estimate], scale: Scale, notes: Mapping[str, int]) -
 def _variant(result: Estimate, scale: Scale, digits: int, notes: Mapping[str, int]) -> Arm:
     own = result.effect, result.ci_lower, result.ci_upper
     plain = result.effect_unadjusted, result.ci_lower_unadjusted, result.ci_upper_unadjusted
-    adjusted = result.effect is not None and not _same(own, plain)
+    adjusted = result.effect is not None and (bool(result.blend) or not _same(own, plain))
     deciding = result.pvalue if result.pvalue_adjusted is None else result.pvalue_adjusted
     return Arm(
         label=label_text(result.variant),

@@ -50,6 +50,14 @@ def test_odd_column_names_survive_the_derivation(result, name):
     assert not page.all("script") and not page.all("img")
 
 
+def test_the_report_names_its_files_and_columns(result):
+    settings = {"covariates": ["age", "<b>"], "cluster": "shop", "learner": object()}
+    results = Results([result()], [], {}, inputs=["private/folder/data.csv"], settings=settings)
+    text = Page(results[:].to_html()).text
+    assert all(fact in text for fact in ("Files data.csv", "Covariates age, <b>", "Clusters shop"))
+    assert "private" not in text
+
+
 def test_intervals_are_drawn_to_one_scale(result):
     # 0.04 with half-widths of 0.02 and 0.04, so the unadjusted interval starts on the null.
     lines = Page(Results([result()], [], {})._repr_html_()).all("line")
