@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
-import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 import optvr
 from optvr.sources.engines.open_engine import open_engine
+from tests.engines.reference import to_arrow
 
 _POSTGRES_TYPES = {
     "bool": "boolean",
@@ -31,12 +31,6 @@ _POSTGRES_TYPES = {
 
 def unavailable(reason):
     (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
-
-
-def to_arrow(frame):
-    if isinstance(frame, pa.Table):
-        return frame
-    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
 
 
 @pytest.fixture(scope="session")
@@ -102,6 +96,7 @@ def spark(tmp_path_factory):
             .config("spark.ui.enabled", "false")
             .config("spark.ui.showConsoleProgress", "false")
             .config("spark.sql.shuffle.partitions", "2")
+            .config("spark.sql.execution.arrow.maxRecordsPerBatch", "200")
             .config("spark.sql.session.timeZone", "America/New_York")
             .config("spark.sql.warehouse.dir", str(folder / "warehouse"))
             .config("spark.executorEnv.PYTHONPATH", str(Path(optvr.__file__).parents[1]))

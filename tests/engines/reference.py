@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from optvr.estimation.scan import Cell, Outcome, Request
@@ -21,6 +22,12 @@ SPREAD = Outcome("spread", (LEVEL, Call("mul", (LEVEL, LEVEL))), ((0,), (0, 0)))
 
 def on(*names):
     return pytest.mark.parametrize("engine", names or ENGINES, indirect=True)
+
+
+def to_arrow(frame):
+    if isinstance(frame, pa.Table):
+        return frame
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
 
 
 def experiment(rows=1500, seed=0):

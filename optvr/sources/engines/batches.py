@@ -40,14 +40,18 @@ def rows_query(scan: Scan, table: TableSql, **more: Any) -> exp.Select:
 
 def sample_query(scan: Scan, table: TableSql, limit: int | None) -> exp.Select:
     """Each arm's rows whose hash is low enough to give the arm its share of `limit`."""
-    width = len(scan.features) + len(Layout(scan.request, scan.features).responses)
-    most = SAMPLE_VALUES // (width + 4)
+    most = SAMPLE_VALUES // _row_width(Layout(scan.request, scan.features))
     share = _share(scan, most if limit is None else min(limit, most))
     arms = table.select({"sized_arm": table.label(scan.request.variant)})
     sizes = select({"sized_arm": ref("sized_arm"), "n": exp.Count(this=exp.Star())}, arms)
     query = rows_query(scan, table, draw=unit_hash(scan.request, table, word=1))
     query = query.join(sizes.group_by("sized_arm").subquery("optvr_sizes"), on="arm = sized_arm")
     return query.where(table.dialect.fill("draw < a / n", double(share * HASH_RANGE)), copy=False)
+
+
+def _row_width(layout: Layout) -> int:
+    """About how many numbers a row of `Rows` takes, its labels included."""
+    return len(layout.features) + sum(len(out.responses) for out in layout.request.outcomes) + 4
 
 
 def _share(scan: Scan, limit: int) -> float:
@@ -70,16 +74,14 @@ class RowReader:
 
     layout: Layout
     cells: dict[Cell, int]
-    positions: bool = False
+    batch_rows: int
+    positions: bool
 
     @classmethod
     def of(cls, scan: Scan, *, positions: bool = False) -> RowReader:
         cells = {cell: index for index, cell in enumerate(scan.cells)}
-        return cls(Layout(scan.request, scan.features), cells, positions)
-
-    @property
-    def batch_rows(self) -> int:
-        return BATCH_VALUES // (len(self.layout.features) + len(self.layout.responses) + 4)
+        layout = Layout(scan.request, scan.features)
+        return cls(layout, cells, BATCH_VALUES // _row_width(layout), positions)
 
     def batches(self, pieces: Iterable[pa.RecordBatch]) -> Iterator[Rows]:
         """Batches of about `batch_rows`. Each cluster's rows must come together."""

@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -66,12 +67,25 @@ class DuckDbSource(SqlSource):
             raise DataError(CHANGED)
 
     def _arrow(self, query: exp.Select) -> pa.Table:
-        with duckdb_errors():
-            return self.connection.sql(DUCKDB.render(query)).to_arrow_table()
+        return self._wait_for(lambda: self.connection.sql(DUCKDB.render(query)).to_arrow_table())
 
     def _stream(self, query: exp.Select) -> Iterator[pa.RecordBatch]:
-        with duckdb_errors():
-            yield from arrow_reader(self.connection.sql(DUCKDB.render(query)))
+        pieces = self._wait_for(lambda: arrow_reader(self.connection.sql(DUCKDB.render(query))))
+        while (piece := self._wait_for(lambda: next(pieces, None))) is not None:
+            yield piece
+
+    def _wait_for(self, work: Callable[[], T]) -> T:
+        """Keep this thread free for Ctrl-C, which DuckDB may not notice until a query ends."""
+        with ThreadPoolExecutor(1) as pool, duckdb_errors():
+            future = pool.submit(work)
+            try:
+                while not wait([future], timeout=0.1).done:
+                    pass
+                return future.result()
+            finally:
+                while not future.done():
+                    self.connection.interrupt()
+                    wait([future], timeout=0.1)
 
     def kinds_of(self, source: Any) -> dict[str, Kind]:
         """The columns of a table, or of a function that reads files."""
@@ -104,8 +118,7 @@ class DuckDbTable(DuckDbSource):
         name = f"optvr_{uuid.uuid4().hex}"
         rows = self.whole.select({name: DUCKDB.call("row_number")})
         query = DUCKDB.render(rows.select(*map(self.whole.column, names)))
-        with duckdb_errors():
-            self.connection.execute(f"CREATE TEMPORARY TABLE {name} AS {query}")
+        self._wait_for(lambda: self.connection.execute(f"CREATE TEMPORARY TABLE {name} AS {query}"))
         kinds = {column: self.whole.kinds[column] for column in names}
         return TableSql(DUCKDB, DUCKDB.table(name), kinds, position=ref(name))
 

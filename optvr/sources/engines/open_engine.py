@@ -47,8 +47,12 @@ def open_engine(
     if engine is not None and engine not in ENGINES:
         raise DataError(f"engine is {engine!r}. Use one of {', '.join(map(repr, ENGINES))}.")
     options = {key: value for key, value in (read_options or {}).items() if value is not None}
-    opener = _database(data, table)
-    if opener is None and table is not None:
+    opener: Opener | None = None
+    if is_database(data):
+        if not isinstance(table, str):
+            raise DataError("The data is a database. Name its table with table= or --table.")
+        opener = partial(_open_database, data, table)
+    elif table is not None:
         raise DataError(
             "table names a table in a database, but the data is no connection, postgresql:// URL "
             "or DuckDB file. Leave table out."
@@ -87,31 +91,19 @@ def _is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def _database(data: Any, table: str | None) -> Opener | None:
-    """For a connection, a URL or a DuckDB file."""
-    if isinstance(data, list | tuple) and len(data) == 1:
-        data = data[0]
-    if _is_path(data):
-        from optvr.sources.engines.paths import is_duckdb
+def is_database(data: Any) -> bool:
+    """Whether `data` is a connection, a URL or a DuckDB file, and so needs a table's name."""
+    if not _is_path(data):
+        return _driver(data) in ("sqlalchemy", "bigquery") or hasattr(type(data), "cursor")
+    from optvr.sources.engines.paths import is_duckdb
 
-        url = _URL.match(str(data))
-        if url and not url[1].lower().startswith("postgres"):
-            raise DataError(
-                f"optvr opens no {url[1]}:// address. In Python, pass a connection, or a DuckDB "
-                "relation or a Spark DataFrame that reads it."
-            )
-        if not url and not (Path(data).is_file() and is_duckdb(Path(data))):
-            return None
-    elif not _is_connection(data):
-        return None
-    if not isinstance(table, str):
-        raise DataError("The data is a database. Name its table with table= or --table.")
-    return partial(_open_database, data, table)
-
-
-def _is_connection(data: Any) -> bool:
-    driver = _driver(data)
-    return driver in ("sqlalchemy", "bigquery") or callable(getattr(type(data), "cursor", None))
+    url = _URL.match(str(data))
+    if url and not url[1].lower().startswith("postgres"):
+        raise DataError(
+            f"optvr opens no {url[1]}:// address. In Python, pass a connection, or a DuckDB "
+            "relation or a Spark DataFrame that reads it."
+        )
+    return bool(url) or (Path(data).is_file() and is_duckdb(Path(data)))
 
 
 def _open_database(data: Any, table: str, stack: ExitStack) -> Source:

@@ -63,7 +63,7 @@ class SavedMoments:
 
 def _decoded(part: SavedRows) -> Scan:
     try:
-        origins = {name: float(part.rows[0].get(name) or 0) for name in origin_names(part.layout)}
+        origins = {name: float(part.rows[0][name] or 0) for name in origin_names(part.layout)}
         for name in origins:
             _require_same(part, name)
         return rows_to_scan(part.layout, part.rows, origins, read=lambda label: label)

@@ -54,14 +54,15 @@ def read_saved(data: Any, name: str) -> SavedRows:
             f"{name} holds moments in format {version:g}, and this optvr reads format "
             f"{FORMAT_VERSION}. Upgrade optvr, or write and run the query again with this version."
         )
-    rows = [{key: _plain(value) for key, value in record.items()} for record in records]
+    names = dict.fromkeys(key for record in records for key in record)  # JSON may leave NULL out
+    rows = [{key: _plain(record.get(key)) for key in names} for record in records]
     _require_whole(name, rows)
     try:
         layout = layout_from_json(records[0][LAYOUT_COLUMN])
         rows = [_typed(layout, row) for row in rows]
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise damaged(name, error) from None
-    _require_one_result(name, rows)
+    _require_one_result(name, layout, rows)
     _require_digits(name, layout, rows)
     return SavedRows(name, layout, rows)
 
@@ -131,7 +132,7 @@ def _plain(value: Any) -> Any:
 
 def _typed(layout: Layout, row: dict[str, Any]) -> dict[str, Any]:
     for name in cell_columns(layout.request):
-        label = row.setdefault(name, None)  # JSON exports leave NULL out
+        label = row[name]
         if label is not None and not str(label).strip().startswith(TEXT_MARK):
             raise ValueError(f"the label {label!r} does not start with {TEXT_MARK}")
         row[name] = label and (label.strip().removeprefix(TEXT_MARK).strip() or None)
@@ -159,12 +160,13 @@ def _require_whole(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def _require_one_result(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+def _require_one_result(name: str, layout: Layout, rows: Sequence[Mapping[str, Any]]) -> None:
     shared = {(row.get(CELLS_COLUMN), row.get(LAYOUT_COLUMN)) for row in rows}
-    if len(shared) > 1 or len(rows) != rows[0].get(CELLS_COLUMN):
+    cells = {tuple(row[key] for key in cell_columns(layout.request)) for row in rows}
+    if len(shared) > 1 or not len(rows) == len(cells) == rows[0].get(CELLS_COLUMN):
         raise DataError(
-            f"{name} holds the rows of more than one result. Save each result by itself, and pass "
-            "them as a list."
+            f"{name} repeats a row, or holds the rows of more than one result. Save each result "
+            "by itself, and pass them as a list."
         )
 
 

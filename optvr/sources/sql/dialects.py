@@ -35,6 +35,7 @@ _OWN: Mapping[str, Mapping[str, str]] = {
     "postgres": {
         "days": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE) / 86400",
         "from_hex": "CAST(CAST('x' || a AS BIT(32)) AS BIGINT)",
+        "try_timestamp": "CAST(a AS TIMESTAMP)",
         "by_code_point": 'a COLLATE "C"',
         "try_cast": "CASE WHEN a ~* '^[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)(e[-+]?[0-9]{1,3})?"
         "|inf|infinity|nan)$' THEN CAST(a AS DOUBLE) END",
@@ -46,9 +47,10 @@ _OWN: Mapping[str, Mapping[str, str]] = {
         # Without ANSI mode, a cast that fails gives NULL, which would pass for a missing value.
         "cast": "CASE WHEN a IS NOT NULL THEN COALESCE(CAST(a AS DOUBLE),"
         " RAISE_ERROR('not a number: ' || CAST(a AS STRING))) END",
-        "days": "CAST(CASE WHEN TYPEOF(a) = 'timestamp' THEN UNIX_MICROS(CAST(a AS TIMESTAMP))"
-        " ELSE TIMESTAMPDIFF(MICROSECOND, CAST('1970-01-01' AS TIMESTAMP_NTZ),"
-        " CAST(a AS TIMESTAMP_NTZ)) END AS DOUBLE) / 86400000000",
+        # A time with no zone must not pass through the session's, which may skip an hour.
+        "days": "CASE WHEN TYPEOF(a) = 'timestamp' THEN UNIX_MICROS(CAST(a AS TIMESTAMP)) / 864e8"
+        " ELSE UNIX_DATE(CAST(a AS DATE)) + CAST(3600 * HOUR(a) + 60 * MINUTE(a)"
+        " + EXTRACT(SECOND FROM a) AS DOUBLE) / 86400 END",
         # A plain cast would take the category 1d or 2f for a number, as Java does.
         "try_cast": "CASE WHEN NOT a RLIKE '[0-9.][dDfF]$' THEN TRY_CAST(a AS DOUBLE) END",
         "try_timestamp": "TRY_CAST(a AS TIMESTAMP_NTZ)",

@@ -42,7 +42,7 @@ _OPERATORS = {
     "log1p": "CASE WHEN ABS(a) < 0.00001 THEN a * (1 - a * (0.5 - a / 3))"
     " ELSE LN(CASE WHEN a > -1 THEN 1 + a END) END",
     "sqrt": "SQRT(CASE WHEN a >= 0 THEN a END)",
-    "pow": "POWER(CASE WHEN a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = FLOOR(b)) THEN a END, b)",
+    "pow": "POWER(CASE WHEN a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = ROUND(b)) THEN a END, b)",
     "not": _flag("(a = 0)"),
     "and": f"{_flag('(a <> 0)')} * {_flag('(b <> 0)')}",
     "or": _flag("(ABS(a) + ABS(b) > 0)"),
@@ -78,6 +78,9 @@ class TableSql:
         source.set("alias", exp.TableAlias(this=exp.to_identifier(_ALIAS)))
         return select(columns, source)
 
+    def everything(self) -> Sql:
+        return exp.Column(this=exp.Star(), table=exp.to_identifier(_ALIAS))
+
     def kind(self, name: str) -> Kind:
         return self.kinds.get(name) or self.kinds.get(self.dialect.stored_name(name), "unknown")
 
@@ -93,8 +96,8 @@ class TableSql:
         if self.kind(name) == "number":
             template = "CASE WHEN b IS NOT NULL THEN a END"
             return self.dialect.fill(template, self.column(name), self.number(name))
-        as_text = self.kind(name) in ("text", "category", "other")
-        return self.text(name) if as_text else self.column(name)
+        as_stored = self.kind(name) in ("integer", "boolean", "date")
+        return self.column(name) if as_stored else self.text(name)
 
     def text(self, name: str) -> Sql:
         """The column as trimmed text, NULL if blank. Whole numbers are written as integers."""
@@ -103,7 +106,7 @@ class TableSql:
         if self.kind(name) != "number":
             return self.dialect.fill("CAST(a AS TEXT)", self.column(name))
         return self.dialect.fill(
-            "CASE WHEN ABS(a) < 9e18 AND a = FLOOR(a) THEN CAST(CAST(a AS BIGINT) AS TEXT)"
+            "CASE WHEN ABS(a) < 9e18 AND a = ROUND(a) THEN CAST(CAST(a AS BIGINT) AS TEXT)"
             " ELSE CAST(b AS TEXT) END",
             self.column(name),
             self.label(name),
@@ -111,6 +114,9 @@ class TableSql:
 
     def number(self, name: str) -> Sql:
         """The column as float64: a boolean as 0 or 1, a date as days since 1970."""
+        return self.evaluate(Column(name))
+
+    def _cast(self, name: str) -> Sql:
         dialect, kind, column = self.dialect, self.kind(name), self.column(name)
         if kind == "boolean":
             return dialect.fill(_flag("a"), column)
@@ -119,10 +125,8 @@ class TableSql:
         if kind in ("text", "category"):
             return self.parse(self.text(name))
         if kind == "unknown":
-            value = dialect.call("cast", column)
-        else:
-            value = dialect.fill("CAST(a AS DOUBLE)", column)
-        return value if kind == "integer" else dialect.call("nan_as_null", value)
+            return dialect.call("cast", column)
+        return dialect.fill("CAST(a AS DOUBLE)", column)
 
     def parse(self, text: Sql) -> Sql:
         """Text that spells a number, a boolean or an ISO date as float64; any other as NULL."""
@@ -131,19 +135,23 @@ class TableSql:
         days = dialect.call("days", dialect.call("try_timestamp", text))
         return dialect.fill(_PARSE, text, number, days)
 
-    def finite(self, value: Sql) -> Sql:
-        """The value, or NULL in place of an infinite one."""
-        return self.dialect.fill("CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END", value)
-
     def evaluate(self, expr: RowExpr) -> Sql:
         """A per-unit expression as float64, NULL where it is missing or undefined."""
+        if isinstance(expr, Column):
+            may_be_nan = self.kind(expr.name) in ("number", "unknown")
+        else:
+            may_be_nan = isinstance(expr, Call) and expr.op in _ARITHMETIC
         value = self._lower(expr)
-        arithmetic = isinstance(expr, Call) and expr.op in _ARITHMETIC
-        return self.dialect.call("nan_as_null", value) if arithmetic else value
+        return self.dialect.call("nan_as_null", value) if may_be_nan else value
+
+    def finite(self, expr: RowExpr) -> Sql:
+        """As `evaluate`, and NULL where it is infinite too."""
+        template = "CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END"
+        return self.dialect.fill(template, self._lower(expr))
 
     def _lower(self, expr: RowExpr) -> Sql:
         if isinstance(expr, Column):
-            return self.number(expr.name)
+            return self._cast(expr.name)
         if isinstance(expr, Number):
             return double(float(expr.value))
         assert isinstance(expr, Call), "text stands only in a comparison"

@@ -42,10 +42,10 @@ def _with_best_origins(scans: Sequence[Scan]) -> Scan:
     return replace(largest, features=features)
 
 
-def _values_of(scan: Scan, column: str) -> float:
+def _values_of(scan: Scan, column: str) -> int:
     moments = scan.tables[0].moments
     gaps = [i for i, f in enumerate(scan.features) if f == Feature(column, "missing")]
-    return float(scan.units.sum() - (moments.n @ moments.mean[:, gaps]).sum())
+    return round(scan.units.sum() - (moments.n @ moments.mean[:, gaps]).sum())
 
 
 def _rebased(scan: Scan, base: Scan) -> Scan:
@@ -68,7 +68,7 @@ def _moved(
     # Over the features, the terms and a last column that is 1 on a unit.
     matrix = np.eye(last + 1)
     for i, (old, new) in enumerate(zip(scan.features, features, strict=True)):
-        if gap := old.origin - new.origin:
+        if (gap := old.origin - new.origin) and _values_of(scan, old.column):
             # A missing value stays at the origin: new = old + gap * (1 - missing).
             matrix[i, last] = gap
             matrix[i, features.index(Feature(old.column, "missing"))] = -gap

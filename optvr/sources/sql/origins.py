@@ -7,6 +7,7 @@ from sqlglot import exp
 from optvr.sources.sql.dialects import Sql, ref, select
 from optvr.sources.sql.expressions import TableSql
 from optvr.sources.sql.layout import Layout
+from optvr.spec.rows import Column
 
 # Data that lies about 0 is left as it is, which keeps sums of counts and of zeros exact.
 _ORIGIN = (
@@ -30,8 +31,8 @@ def origin_names(layout: Layout) -> list[str]:
 
 def origins_query(layout: Layout, table: TableSql, *, count_gaps: bool = False) -> exp.Select:
     """One row with every origin and, if asked, `gaps_<origin>`: how many values are missing."""
-    values = {response_origin(j): table.evaluate(layout.responses[j]) for j in layout.centred}
-    values |= {covariate_origin(layout, x): table.number(x) for x in layout.numeric_covariates}
+    values = {response_origin(j): layout.responses[j] for j in layout.centred}
+    values |= {covariate_origin(layout, x): Column(x) for x in layout.numeric_covariates}
     finite = table.select({name: table.finite(value) for name, value in values.items()})
     columns: dict[str, Sql] = {name: table.dialect.fill(_ORIGIN, ref(name)) for name in values}
     if count_gaps:

@@ -22,7 +22,7 @@ def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
     if request.cluster is not None:
         columns["cluster_id"] = table.label(request.cluster)
     for j, response in enumerate(layout.responses):
-        columns[f"response_{j}"] = table.finite(table.evaluate(response))
+        columns[f"response_{j}"] = table.finite(response)
     for i, name in enumerate(request.covariates):
         read = table.number if name in layout.numeric_covariates else table.text
         columns[f"covariate_{i}"] = read(name)
