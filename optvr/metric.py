@@ -36,13 +36,13 @@ class Metric(CompiledMetric):
 
     def estimate(self, data: Any, **options: Any) -> Any:
         """The variance-reduced effect of one treatment arm against control."""
-        from optvr.api import estimate
+        from optvr.running import estimate
 
         return estimate(self, data, **options)
 
     def target(self, data: Any, **options: Any) -> Any:
         """The regression target, one float a row."""
-        from optvr.api import target
+        from optvr.running import target
 
         return target(self, data, **options)
 

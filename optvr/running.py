@@ -67,10 +67,10 @@ def _as_saved(
 ) -> Request:
     """Saved moments supply the choices that the call does not repeat."""
     given = {key: value for key, value in columns.items() if isinstance(value, str) or value}
-    kept = {key: getattr(saved, key) for key in _COLUMN_OPTIONS if key != "g"}
+    kept: dict[str, Any] = {key: getattr(saved, key) for key in _COLUMN_OPTIONS if key != "g"}
     kept["folds"] = saved.folds if saved.covariates else None
     dropping = saved.drop_missing and options.missing == "drop"
-    return build_request(metrics, **(kept | given), drop_missing=dropping)
+    return build_request(metrics, **{**kept, **given}, drop_missing=dropping)
 
 
 def _require_support(source: Source, request: Request, options: Options) -> None:

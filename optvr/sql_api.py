@@ -138,7 +138,7 @@ def _table(
     types: Mapping[str, str],
     source: SqlSource | None,
 ) -> TableSql:
-    """Text that is read as a number gets a strict cast: the query may meet words that we did not."""
+    """Text that is read as a number gets a strict cast: the query may yet meet words."""
     found: dict[str, Kind] = {}
     if source is not None:
         seen = source.table(request)

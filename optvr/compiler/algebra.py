@@ -35,7 +35,7 @@ def _is_zero(expr: sp.Expr) -> bool:
 
 
 def looks_zero(expr: sp.Expr, domain: Domain, count: int = PLAIN) -> bool:
-    """Whether `expr` cannot be told from 0 at some sample points, of which there is at least one."""
+    """Whether `expr` cannot be told from 0 at the sample points, of which there must be one."""
     seen = False
     for point in sample(domain, count):
         bounds = enclose(expr, point)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -21,6 +21,7 @@ from optvr.compiler.zeros import Number, Zeros, between, crossing, scan_points, 
 from optvr.spec.builder import Guard
 
 _ZERO = Number.of(sp.S.Zero)
+_MOST_SEGMENTS = 6
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ def segments(guards: tuple[Guard, ...], x: sp.Symbol) -> tuple[tuple[Segment, ..
             ends = pairwise([segment.left, *cuts.places, segment.right])
             parts += [Segment(*pair) for pair in ends if _holds(guard, expr, x, Segment(*pair))]
         found = parts
+        if not complete and len(found) > _MOST_SEGMENTS:  # as for tan, they may never end
+            nearest = sorted(found, key=lambda s: abs(s.inner))[:_MOST_SEGMENTS]
+            found = [segment for segment in found if segment in nearest]
     return tuple(found), complete
 
 
@@ -91,11 +95,11 @@ class Arc:
     stops: tuple[Stop, ...]
     certain: bool
 
-    @property
+    @cached_property
     def lowest(self) -> Number:
         return min((stop.height for stop in self.stops), key=lambda height: height.value)
 
-    @property
+    @cached_property
     def highest(self) -> Number:
         return max((stop.height for stop in self.stops), key=lambda height: height.value)
 
@@ -104,10 +108,9 @@ class Arc:
         return self.lowest.ties(self.highest.value)
 
     def takes(self, level: Any) -> bool:
-        if any(stop.reached and stop.height.ties(level) for stop in self.stops):
-            return True
-        inside = self.lowest.value < level < self.highest.value
-        return inside and not (self.lowest.ties(level) or self.highest.ties(level))
+        if self.lowest.ties(level) or self.highest.ties(level):
+            return any(stop.reached and stop.height.ties(level) for stop in self.stops)
+        return bool(self.lowest.value < level < self.highest.value)
 
     def solutions(self, level: Number, x: sp.Symbol) -> Iterator[Number]:
         yield from (s.place for s in self.stops if s.reached and s.height.ties(level.value))
@@ -153,10 +156,8 @@ def arc(expr: sp.Expr, x: sp.Symbol, segment: Segment) -> Arc:
 
 def _is_level(slope: sp.Expr, x: sp.Symbol, segment: Segment) -> bool:
     points = (segment.inner, between(segment.inner, segment.right.value))
-    return all(
-        max(map(abs, enclose(slope, {x: c}, 800))) < 1e-200 and not enclose(slope, {x: c}, 800).sign
-        for c in points
-    )
+    bounds = (enclose(slope, {x: point}, 800) for point in points)
+    return all(not b.sign and b.high - b.low < 1e-200 for b in bounds)
 
 
 def _plain_point(segment: Segment) -> Number:
@@ -206,7 +207,7 @@ def _exact_limit(expr: sp.Expr, x: sp.Symbol, place: Number, inward: int) -> Num
         return None
     t = sp.Dummy("t", positive=True)
     path = -inward * t if MP.isinf(place.value) else place.exact + inward / t
-    moved = expr.xreplace({x: path})
+    moved = expr.xreplace({x: path}).rewrite([sp.sinh, sp.cosh, sp.tanh], sp.exp)
     try:
         limit = (
             _rational_limit(moved, t)

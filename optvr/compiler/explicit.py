@@ -97,14 +97,15 @@ class Explicit:
         return ", or ".join(dict.fromkeys(filter(None, options))) or "h to be defined at the root"
 
     def reason(self, answer: bool) -> str:
-        roots = " or ".join(quote(b.root, "a closed form in the means") for b in self.branches)
+        left = quote(tidy(self.constraint.v_g * MU_G), "v_g * mu_g")
+        start = f"The constraint is {left} = {quote(self.constraint.rhs, 'the right side')}."
         if answer:
-            return f"mu_g = {roots} solves it, with h defined and v_g not 0 there."
+            return f"{start} It has a root in closed form, at which h is defined and v_g is not 0."
         if not self.branches:
-            return "The two sides are never equal."
+            return f"{start} The two sides are never equal."
+        roots = " or ".join(quote(branch.root, "one value") for branch in self.branches)
         cause = self.branches[0].obstacle or f"that needs {self.condition()}, which never holds"
-        sides = quote(self.constraint.v_g * MU_G, "v_g * mu_g"), quote(self.constraint.rhs, "rhs")
-        return f"The constraint {sides[0]} = {sides[1]} leaves only mu_g = {roots}, and {cause}."
+        return f"{start} Only mu_g = {roots} could solve it, and {cause}."
 
     def landmarks(self) -> Sequence[float]:
         return ()
@@ -142,10 +143,8 @@ def by_division(constraint: Constraint) -> Explicit | None:
 def _obstacle(guard: Guard, slope: Guard) -> str:
     if guard is slope:
         return "v_g is 0 or has no value there"
-    action = guard.action.replace(" it", f" {quote(guard.expr, 'it')}", 1)
-    action = action.replace("its log", f"the log of {quote(guard.expr, 'a term')}")
-    action = action.replace("its root", f"a root of {quote(guard.expr, 'a term')}")
-    return f"h is not usable there, since it {action}"
+    state = "not positive" if guard.kind == "positive" else "0"
+    return f"there `{quote(guard.expr, 'a term')}` is {state} while h {guard.action}"
 
 
 def _verdict(need: Guard, point: Sample) -> bool | None:

@@ -145,7 +145,7 @@ class Kernel:
     def _local(self, means: Any, origin: Any) -> Local:
         rest = (jnp.zeros(2), jnp.append(origin, 0.0))
         value, slopes = jax.value_and_grad(lambda m: self._f(m[1], m[0], *rest))(means)
-        statistics = jnp.concatenate([self._statistic(arm, arm, *rest) for arm in means])
+        statistics: Any = jnp.concatenate([self._statistic(arm, arm, *rest) for arm in means])
 
         def poles(m: Any) -> Any:
             if self._poles:

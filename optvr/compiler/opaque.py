@@ -1,9 +1,10 @@
-"""The passes for a metric with no symbolic form: seeded searches in float64, which prove nothing."""
+"""The passes for a metric with no symbolic form: seeded float64 searches, which prove nothing."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,7 @@ def search_cancellation(derivation: Derivation) -> Cancellation:
     return Cancellation("refuted", evidence, point)
 
 
-def _gaps(derivation: Derivation, rows: Array) -> tuple[Array, Array, Array]:
+def _gaps(derivation: Derivation, rows: Array) -> tuple[Array, Array, Any]:
     """f, h - f, and whether that is more than rounding explains."""
     f = derivation.autodiff.f(rows[:, : len(derivation.means)])[0]
     h, slopes = derivation.autodiff.h(rows)
@@ -168,6 +169,6 @@ def _is_out_of_reach(derivation: Derivation, means: Array, rhs: float) -> bool:
     """Whether the left side has settled at both extremes, so that floats hide no root."""
     c = np.array([s * x for x in (1e-30, 1e-15, 1e15, 1e30) for s in (1, -1)])
     with np.errstate(all="ignore"):
-        left = np.nan_to_num(derivation.autodiff.slope(means)(c)[0] * c / rhs)
+        left = np.nan_to_num(derivation.autodiff.slope(means.tolist())(c)[0] * c / rhs)
     drift = np.concatenate([left[:2] - left[2:4], left[6:] - left[4:6]])
     return not ((drift > 1e-3) & (np.concatenate([left[:2], left[6:]]) < 1)).any()

@@ -77,7 +77,7 @@ class _Passes:
         self.review.diagnostics.append(Diagnostic(code, message, span, hint, **more))
 
     def _ask(self, question: str, is_symbolic: bool) -> Any:
-        """The answer of the symbolic or the numerical check of that name, or None if it has none."""
+        """The answer of the symbolic or the numerical check of that name, if it has one."""
         checks = smoothness if is_symbolic else import_module("optvr.compiler.opaque")
         answer = attempt(self.time_limit, lambda: getattr(checks, question)(self.derivation), None)
         self.is_examined &= answer is not None
@@ -91,7 +91,7 @@ class _Passes:
             self._note("undefined-value", "f", "f has no real value at any means.", hint)
             return None
         if has_slope is False:
-            message = "f does not change with the means: its gradient is 0, so there is no effect to estimate."
+            message = "The gradient of f is 0 at all means, so there is no effect to estimate."
             self._note("zero-gradient", "f", message, "Check that f compares mu1 with mu0.")
             return None
         no_effect = (has_slope and self._ask("at_no_effect", is_symbolic)) or AtNoEffect()
@@ -107,7 +107,10 @@ class _Passes:
 
     def _check_no_effect(self, no_effect: AtNoEffect) -> None:
         if no_effect.is_flat:
-            message = "The gradient of f is 0 where the arms are equal, so intervals and p-values are wrong for small effects."
+            message = (
+                "The gradient of f is 0 where the arms are equal, so intervals and p-values are "
+                "wrong for small effects."
+            )
             hint = "Estimate the signed effect, and transform its interval afterwards."
             self._note("flat-at-no-effect", "f", message, hint, severity="warning")
         given, value = self.definition.null_value, no_effect.value

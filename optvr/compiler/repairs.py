@@ -1,26 +1,34 @@
-"""Changes that make a metric pass. Each is read back from its text and verified before it is offered."""
+"""Changes that make a metric pass. Each is read back from its text, and verified."""
 
 from __future__ import annotations
 
+import math
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import sympy as sp
 
+from optvr.compiler.constraint import Constraint
+from optvr.compiler.deadline import attempt
+from optvr.compiler.derivation import Derivation
+from optvr.compiler.intervals import float_at
+from optvr.compiler.sampling import PLAIN, sample
 from optvr.errors import SpecError
 from optvr.spec.builder import Formula
-from optvr.spec.definition import Definition
+from optvr.spec.definition import Definition, Opaque
 from optvr.spec.formula_text import read_formula, spec_text
 from optvr.spec.front_end import ADDITIVE_H
 from optvr.spec.located import locate
-from optvr.spec.symbols import F, Scope
+from optvr.spec.symbols import MU_G, F, Scope
 from optvr.spec.syntax import parse
 
 # Says whether a definition passes without a warning, within a time limit.
 Judge = Callable[[Definition, float], bool]
 
-_SHIFTS = (1, -1, 2, -2, 10, -10)
+_SHIFTS = ("1", "-1", "2", "-2")
+_G = re.compile(r"(?<![\w.\"'])g[01](?!\w)(?:\.\w+|\[[^]]*\])?")
 
 
 class Repairs:
@@ -31,8 +39,8 @@ class Repairs:
         return ADDITIVE_H if self._h_passes(ADDITIVE_H, self.time_limit) else None
 
     def shifted(self) -> str | None:
-        """h with a constant added to g, which leaves the variance as it is (the paper's Lemma 1)."""
-        stop = time.monotonic() + self.time_limit
+        """h with a constant added to g, which keeps the variance (the paper's Lemma 1)."""
+        stop = time.monotonic() + self.time_limit / 2
         for text in self._shifts():
             if (left := stop - time.monotonic()) > 0 and self._h_passes(text, left):
                 return text
@@ -51,13 +59,11 @@ class Repairs:
 
     def _shifts(self) -> Iterator[str]:
         definition, h = self.definition, self.definition.h
-        if not isinstance(h, Formula):
-            return
-        expr = _in_terms_of_f(h.expr, definition)
-        for shift in _SHIFTS:
-            moved = expr.xreplace({g: g + shift for g in (*definition.g1, *definition.g0)})
-            if moved != expr:
-                yield spec_text(moved)
+        if isinstance(h, Formula):
+            text = definition.h_text or spec_text(_in_terms_of_f(h.expr, definition))
+            yield from (_shift_text(text, shift) for shift in _SHIFTS)
+            solved: list[str] = attempt(self.time_limit / 4, lambda: _solved_shifts(definition), [])
+            yield from (_shift_text(text, shift) for shift in solved if shift not in _SHIFTS)
 
     def _h_passes(self, text: str, time_limit: float) -> bool:
         definition = self.definition
@@ -66,13 +72,36 @@ class Repairs:
             h = read_formula(parse(locate(text)), scope, "h")
         except SpecError:
             return False
-        repaired = replace(definition, h=h, g1=scope.g_means("g1"), g0=scope.g_means("g0"))
+        repaired = replace(
+            definition, h=h, h_text=text, g1=scope.g_means("g1"), g0=scope.g_means("g0")
+        )
         return self.passes(repaired, time_limit)
+
+
+def _shift_text(text: str, shift: str) -> str:
+    def shifted(g: re.Match[str]) -> str:
+        moved = f"{g[0]} - {shift[1:]}" if shift.startswith("-") else f"{shift} + {g[0]}"
+        is_alone = text[: g.start()].endswith("(") and text[g.end() :].startswith(")")
+        return moved if is_alone else f"({moved})"
+
+    return " ".join(_G.sub(shifted, text).split())
+
+
+def _solved_shifts(definition: Definition) -> list[str]:
+    """After a shift by k, the constraint is v_g(u) (u - k) = rhs: pick u, and solve for k."""
+    if len(definition.g1) > 1 or not definition.is_symbolic:
+        return []
+    constraint = Constraint(Derivation(definition))
+    domain = constraint.domain.extended([MU_G], constraint.guards)
+    shift = MU_G - constraint.rhs / constraint.v_g
+    values = {float_at(shift, point) for point in sample(domain, 2 * PLAIN)}
+    plain = sorted(filter(math.isfinite, values), key=abs)[:3]
+    return list(dict.fromkeys(f"{value:.{digits}g}" for digits in (1, 3) for value in plain))
 
 
 def _in_terms_of_f(h: sp.Expr, definition: Definition) -> sp.Expr:
     """h with f named, where it was written out."""
-    if not isinstance(definition.f, Formula) or h.has(F):
+    if isinstance(definition.f, Opaque) or h.has(F):
         return h
     f = definition.f.expr
     return min([h, F + (h - f), F * (h / f)], key=sp.count_ops)

@@ -54,7 +54,7 @@ class Review:
         return "error" if "error" in severities else "warning" if severities else "ok"
 
     def labelled(self) -> list[Diagnostic]:
-        """The diagnostics, in the order of the source, each with the metric's name if it has one."""
+        """The diagnostics, in the order of the source, each with any name of the metric."""
         name = self.given_name if self.is_metric else None
         ordered = sorted(self.diagnostics, key=_position) if self.file else self.diagnostics
         return [replace(diagnostic, metric=name) for diagnostic in ordered]

@@ -60,6 +60,8 @@ class _Draw:
         self.style = "moderate" if self.plain else generator.choice(_STYLES)
         self.positive = index < 2 or generator.random() < 0.3
         self.scale = 10 ** generator.uniform(-12, 12)
+        if self.style == "scaled" and landmarks and generator.random() < 0.5:
+            self.scale = abs(generator.choice(landmarks)) * 10 ** generator.uniform(-3, 3)
 
     def __call__(self, symbol: sp.Symbol) -> float:
         sides = [tuple(map(float, part.interval)) for part in self.domain.segments(symbol)]
@@ -109,7 +111,7 @@ def descend(
         reach = 10 ** generator.uniform(-5, 0.7)
         moved = [s for s in domain.symbols if generator.random() < 0.5] or domain.symbols
         trial = best | {s: best[s] * math.exp(generator.gauss(0, reach)) for s in moved}
-        usable = all(1e-30 < abs(trial[symbol]) < 1e30 for symbol in moved)
+        usable = all(1e-100 < abs(trial[symbol]) < 1e100 for symbol in moved)
         if usable and all(_looks_met(guard, trial) for guard in domain.guards):
             found = cost(trial)
             if found < lowest and domain.contains(trial):

@@ -14,7 +14,7 @@ from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.algebra import seldom_zero, vanishes
+from optvr.compiler.algebra import seldom_zero, tidy, vanishes
 from optvr.compiler.calculus import gradient
 from optvr.compiler.constraint import Constraint, is_free, mixture, quote
 from optvr.compiler.domain import Cell, holds_at
@@ -46,7 +46,7 @@ def by_separation(constraint: Constraint) -> Separable | None:
 def _units(constraint: Constraint) -> Iterator[sp.Expr]:
     """Units in which to measure mu_g: in units of mu1, mu_g / (mu1 + mu_g) loses its mu1."""
     yield sp.S.One
-    seen = set()
+    seen: set[sp.Expr] = set()
     for expr in (constraint.v_g, *(guard.expr for guard in constraint.guards)):
         for node in sp.preorder_traversal(expr):
             if node.has(MU_G) and len(node.free_symbols) > 1 and (node.is_Add or node.is_Mul):
@@ -180,7 +180,7 @@ class Separable:
 
     def margin(self, point: Sample, answer: bool) -> float:
         shape, level = self._shape_at(point), float_at(self.level, point)
-        if shape is None or not math.isfinite(level):
+        if shape is None or not math.isfinite(level) or self.level.is_number:
             return math.inf
         others = shape.gaps if answer else shape.spans
         distances = (max(float(a.value) - level, level - float(b.value)) for a, b in others)
@@ -210,30 +210,21 @@ class Separable:
 
     @property
     def _left(self) -> str:
-        return quote(self.v_g.inner * MU_G, "v_g * mu_g")
+        return quote(tidy(self.v_g.inner * MU_G), "v_g * mu_g")
 
     def reason(self, answer: bool) -> str:
-        level = quote(self.level, "the right side")
-        units = "" if self.unit == 1 else f" (with mu_g in units of {quote(self.unit, 'a mean')})"
+        units = "" if self.unit == 1 else f", with mu_g in units of {quote(self.unit, 'a mean')}"
+        start = f"The constraint is {self._left} = {quote(self.level, 'the right side')}{units}."
         ranges = " or ".join(dict.fromkeys(shape.describe() for shape in self.shapes.values()))
-        start = f"The constraint is {self._left} = {level}{units}."
-        if not answer:
-            moves = self.level.free_symbols and any(
-                s.exceptions(False) for s in self.shapes.values()
-            )
-            tail = ", which the right side does only by coincidence." if moves else "."
-            if not moves and self.level.free_symbols:
-                tail = ", and the right side stays outside that."
-            return f"{start} Where h is defined and v_g is not 0, the left side {ranges}{tail}"
-        root = self.root()
-        if all(shape.is_level for shape in self.shapes.values()):
+        is_level = all(shape.is_level for shape in self.shapes.values())
+        if answer and is_level:
             return f"{start} It holds for every mu_g at which h is defined."
-        found = (
-            ""
-            if root is None
-            else f" The root is mu_g = {quote(root.evalf(6) if root.is_Float else root, 'in closed form')}."
-        )
-        return f"{start} The left side {ranges}, and that includes the right side.{found}"
+        if answer:
+            return f"{start} The left side {ranges}, and that includes the right side."
+        tail = ""
+        if self.level.free_symbols:
+            tail = ", which the right side " + ("is only by coincidence" if is_level else "avoids")
+        return f"{start} Where h is defined and v_g is not 0, the left side {ranges}{tail}."
 
     def landmarks(self) -> Sequence[float]:
         places = {p for shape in self.shapes.values() for p in shape.places}

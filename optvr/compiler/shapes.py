@@ -9,8 +9,9 @@ from typing import Any
 
 import sympy as sp
 
+from optvr.compiler.algebra import tidy
 from optvr.compiler.curves import Arc, Segment, arc, segments
-from optvr.compiler.intervals import INF, MP, enclose
+from optvr.compiler.intervals import INF, MP, Interval, enclose
 from optvr.compiler.zeros import Number
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import MU_G
@@ -20,7 +21,7 @@ Range = tuple[Number, Number]
 
 class Shape:
     def __init__(self, slope: sp.Expr, guards: tuple[Guard, ...]) -> None:
-        self.guards, self.left = guards, slope * MU_G
+        self.guards, self.left = guards, tidy(slope * MU_G)
         # Where the slope is 0 the left side is too, so only the level 0 needs the extra cuts.
         self._segments, self._complete = segments(guards, MU_G)
         self.slope = slope
@@ -45,7 +46,7 @@ class Shape:
 
     @property
     def heights(self) -> list[Number]:
-        return [stop.height for a in self.arcs for stop in a.stops]
+        return [height for a in self.arcs for height in (a.lowest, a.highest)]
 
     @property
     def places(self) -> list[float]:
@@ -59,25 +60,28 @@ class Shape:
         return any(a.takes(level) for a in self.arcs) or any(self._smooth_joins(level))
 
     def crosses(self, level: Any) -> bool:
-        """Whether two computed points on one continuous arc lie on either side of `level`."""
-        sides = (
-            {s.height.value > level for s in a.stops if s.reached and not s.height.ties(level)}
-            for a in self.arcs
-        )
-        return self._complete and any(len(found) == 2 for found in sides)
+        """Whether interval arithmetic shows a change of side on a stretch where h is defined."""
+        for found in self.arcs:
+            reached = [stop for stop in found.stops if stop.reached]
+            for first, second in pairwise(reached):
+                ends = [enclose(found.expr, {MU_G: s.place.value}) for s in (first, second)]
+                stretch = {MU_G: Interval(first.place.value, second.place.value)}
+                straddles = min(e.high for e in ends) < level < max(e.low for e in ends)
+                if straddles and all(enclose(g.expr, stretch).sign for g in self.guards):
+                    return True
+        return False
 
     def is_special(self, level: Any) -> bool:
         return level == 0 or any(height.ties(level) for height in self.heights)
 
     def _smooth_joins(self, level: Any) -> Iterator[Number]:
         """Corners of h's formula at which v_g is continuous all the same, as in x * abs(x)."""
-        hard = [guard for guard in self.guards if guard.kind != "corner"]
-        allowed = segments(tuple(hard), MU_G)[0]
         for before, after in pairwise(self.arcs):
             end, start = before.stops[-1], after.stops[0]
-            meets = end.place == start.place and end.height.ties(level) and start.height.ties(level)
-            if meets and any(_holds(segment, end.place.value) for segment in allowed):
-                yield end.place
+            if end.place == start.place and end.height.ties(level) and start.height.ties(level):
+                allowed = segments(tuple(g for g in self.guards if g.kind != "corner"), MU_G)[0]
+                if any(_holds(segment, end.place.value) for segment in allowed):
+                    yield end.place
 
     @cached_property
     def spans(self) -> list[Range]:

@@ -22,7 +22,7 @@ from optvr.compiler.domain import GAMMA_GUARDS, Domain, sign_guards
 from optvr.compiler.intervals import enclose
 from optvr.compiler.lower import NO_VALUE, Program, mpmath_backend
 from optvr.compiler.sampling import PLAIN, constants_in, sample
-from optvr.spec.builder import Guard, real_form
+from optvr.spec.builder import Formula, Guard, real_form
 from optvr.spec.symbols import GAMMA
 
 _FINE = mpmath.MPContext()
@@ -41,7 +41,7 @@ class AtNoEffect:
 
 
 def has_slope(derivation: Derivation) -> bool | None:
-    """Whether the gradient of f is not 0 at some point. None if no point of f's domain was found."""
+    """Whether the gradient of f is not 0 at some point. None if f's domain gave no point."""
     slopes, answer = [slope for slope in derivation.v or () if slope != 0], None
     for point in sample(derivation.domain, 100, constants_in(slopes[:4])):
         if answer := any(enclose(slope, point, 800).sign for slope in slopes):
@@ -50,9 +50,10 @@ def has_slope(derivation: Derivation) -> bool | None:
 
 
 def h_uses_g(derivation: Derivation) -> bool:
-    assert derivation.h is not None
+    written = derivation.definition.h
+    assert derivation.h is not None and isinstance(written, Formula)
     g = [*derivation.definition.g1, *derivation.definition.g0]
-    slopes = gradient(derivation.definition.h.expr, g)
+    slopes = gradient(written.expr, g)
     if any(slope.is_number and slope != 0 for slope in slopes):
         return True
     domain = derivation.domain.extended(g, derivation.h.guards)
@@ -102,7 +103,7 @@ def diagonal_guards(derivation: Derivation) -> tuple[list[Guard], list[Guard]]:
     definition, h = derivation.definition, derivation.h
     assert h is not None
     same = dict(zip(definition.g1, definition.g0, strict=True))
-    ordinary, suspect = derivation.g_guards, []
+    ordinary, suspect = derivation.g_guards, list[Guard]()
     for guard in h.guards:
         moved = guard.xreplace(same) if guard.expr.has(*same) else guard
         (suspect if _collapses(guard, moved, same) else ordinary).append(moved)

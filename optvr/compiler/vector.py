@@ -108,7 +108,7 @@ def _line(start: Vector, direction: Vector) -> Line:
 def _lines_through(
     roots: Sequence[tuple[Vector, bool]], size: int, everywhere: bool
 ) -> Iterator[Line]:
-    """With a root at every point tried, the vector is feasible, and any feasible line will serve."""
+    """With a root at every point tried, the vector is feasible: any feasible line serves."""
     for root, is_homogeneous in roots[:3]:
         if not is_homogeneous:
             yield _line([0] * size, [x / max(map(abs, root)) for x in root])

@@ -40,5 +40,5 @@ class Feasibility:
 
 
 def describe(point: Point, most: int = 8) -> str:
-    parts = [f"{name} = {value:.6g}" for name, value in point.items()]
+    parts = [f"{name} = {value:.10g}" for name, value in point.items()]
     return ", ".join(parts if len(parts) <= most else [*parts[: most - 1], "...", parts[-1]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -49,8 +50,12 @@ class Number:
         return bool(abs(self.value - other) <= TIE * abs(other))
 
     def __str__(self) -> str:
-        plain = self.exact is not None and self.exact.is_Integer and abs(self.exact) < 10**9
-        return str(self.exact) if plain else str(MP.nstr(self.value, 6)).replace("+inf", "inf")
+        if MP.isinf(self.value):
+            return "inf" if self.value > 0 else "-inf"
+        text = MP.nstr(self.value, 6)
+        if text == MP.nstr(self.value, 3):  # do not let 0.9999999 pass for 1
+            text = MP.nstr(self.value, 18)
+        return str(text).removesuffix(".0")
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,6 @@ def _of_polynomial(polynomial: sp.Poly) -> Zeros | None:
 
 def _by_bisection(expr: sp.Expr, x: sp.Symbol, inside: Interval) -> Zeros:
     """Split until `expr` or its slope keeps one sign on each part: then it has 0 or 1 zeros."""
-    slope = derivative(expr, x)
     pending, places = deque([inside]), []
     for _ in range(_BOXES):
         if not pending:
@@ -127,7 +131,8 @@ def _by_bisection(expr: sp.Expr, x: sp.Symbol, inside: Interval) -> Zeros:
         box = pending.popleft()
         if enclose(expr, {x: box}).sign:
             continue
-        count = _monotone_count(expr, x, box, enclose(slope, {x: box}).sign)
+        depth = 3 if box.low == inside.low or box.high == inside.high else 0
+        count = _monotone_count(expr, x, box, _sign_on(_slope(expr, x), x, box, depth))
         if count is None:
             cut = between(box.low, box.high)
             pending += [Interval(box.low, cut), Interval(cut, box.high)]
@@ -138,10 +143,40 @@ def _by_bisection(expr: sp.Expr, x: sp.Symbol, inside: Interval) -> Zeros:
     return Zeros() | Zeros(tuple(places), complete=not pending)
 
 
+@lru_cache(maxsize=1024)
+def _slope(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
+    return sp.factor_terms(derivative(expr, x))
+
+
+def _sign_on(expr: sp.Expr, x: sp.Symbol, box: Interval, depth: int) -> int:
+    """The one sign that `expr` has on the box, or 0.
+
+    Towards an end, bounds such as inf - inf say nothing, but a value and a slope may.
+    """
+    if (sign := enclose(expr, {x: box}).sign) or not depth:
+        return sign
+    if expr.is_Mul:
+        return math.prod(_sign_on(factor, x, box, depth) for factor in expr.args)
+    if isinstance(expr, sp.exp):
+        return 1
+    if expr.is_Pow and expr.exp.is_Rational:  # the box is open, so a base may vanish at its end
+        inner = _sign_on(expr.base, x, box, depth)
+        return inner if expr.exp.is_odd else abs(inner)
+    direction = _sign_on(_slope(expr, x), x, box, depth - 1) if expr != x else 1
+    first, last = _ends(expr, x, box)
+    if direction and (first.low if direction > 0 else -first.high) >= 0:
+        return direction
+    return -direction if (last.high if direction > 0 else -last.low) <= 0 else 0
+
+
+def _ends(expr: sp.Expr, x: sp.Symbol, box: Interval) -> list[Interval]:
+    return [enclose(expr, {x: end}) if MP.isfinite(end) else EVERYTHING for end in box]
+
+
 def _monotone_count(expr: sp.Expr, x: sp.Symbol, box: Interval, direction: int) -> int | None:
     if not direction:
         return None
-    ends = [enclose(expr, {x: end}) if MP.isfinite(end) else EVERYTHING for end in box]
+    ends = _ends(expr, x, box)
     first, last = (end.sign * direction for end in ends)
     if first > 0 or last < 0 or Interval.at(0) in ends:
         return 0  # cuts are irrational, so an exact zero is at an end of the whole interval
@@ -180,7 +215,7 @@ def scan_points(box: Interval) -> list[Any]:
 def between(low: Any, high: Any) -> Any:
     """An unremarkable point inside, which reaches any scale in few steps."""
     if low < 0 < high:
-        return min(high, MP.one) / MP.pi**2
+        return (min(high, MP.one) if high >= -low else max(low, -MP.one)) / MP.pi**2
     if high <= 0:
         return -between(-high, -low)
     if high == INF:

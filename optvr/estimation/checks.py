@@ -17,6 +17,7 @@ from optvr.estimation.comparison import Comparison
 from optvr.estimation.contrast import mean_weights
 from optvr.estimation.result import Check
 from optvr.estimation.scan import Label, Scan
+from optvr.spec.rows import columns_of
 
 ALARM = 0.001
 
@@ -82,7 +83,7 @@ def balance_of(comparison: Comparison) -> Balance | None:
     """Tests the features, or a given g."""
     names = [feature.column for feature in comparison.scan.features]
     if len(comparison.origin) > comparison.p:
-        names = [comparison.scan.request.outcomes[comparison.outcome].responses[-1].name]
+        names = list(columns_of(comparison.scan.request.outcomes[comparison.outcome].responses[-1]))
     if not names:
         return None
     arms = comparison.arms.columns(slice(comparison.d) if comparison.d else slice(-1, None))

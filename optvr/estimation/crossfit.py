@@ -33,7 +33,9 @@ class CrossFit:
         self.comparison, self.learner = comparison, options.learner
         self.strategy = STRATEGIES[options.strategy]
         self.built_in = isinstance(self.learner, str)
-        self.parts = auto.PARTS[:1] if self.built_in else (type(self.learner).__name__,)
+        self.parts: tuple[str, ...] = (
+            auto.PARTS[0] if self.built_in else type(self.learner).__name__,
+        )
         self._models: list[FoldModel | None] | None = None
         self.predicted: Moments | None = None
         folds = len(comparison.pair.folds)

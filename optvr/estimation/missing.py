@@ -44,8 +44,9 @@ def require_complete(source: Source, scan: Scan, arms: list[Label]) -> None:
             raise DataError(
                 f"Metric `{outcome.name}`: {' or '.join(f'`{render(e)}`' for e in lacking)} is "
                 f"missing, infinite or undefined in {_rows(counts.total())} ({_by_arm(counts)})"
-                f"{where}. If an empty value means zero, say so in the spec: coalesce({column}, 0). "
-                f"To leave those rows out and have them reported, use {_DROP}."
+                f"{where}. If an empty value means zero, say so in the spec: "
+                f"coalesce({column}, 0). To leave those rows out and have them reported, "
+                f"use {_DROP}."
             )
 
 

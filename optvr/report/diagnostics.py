@@ -32,7 +32,7 @@ def _outcome(review: Review) -> str:
 
 
 def summary(reviews: Sequence[Review]) -> str:
-    counts = Counter(review.status for review in reviews if review.is_metric)
+    counts = Counter[str](review.status for review in reviews if review.is_metric)
     total, broken = counts.total(), sum(not review.is_metric for review in reviews)
     labels = {"ok": "ok", "warning": "with warnings", "error": "rejected"}
     parts = [f"{counts[status]} {label}" for status, label in labels.items() if counts[status]]

@@ -19,26 +19,23 @@ class Scale:
     percent: bool
     null: float | None
 
-    def text(self, value: float, error: float | None) -> str:
-        """`value` to the second digit of its standard error, and never rounded onto the null."""
+    def text(self, value: float, error: float | None, *, bound: bool = False) -> str:
+        """`value` to the second digit of its error. A `bound` is never rounded onto the null."""
         factor = 100 if self.percent else 1
         sign = "+" if self.null == 0 and value != 0 else ""
         shown, unit = value * factor, "%" * self.percent
         if not error or not math.isfinite(error) or not math.isfinite(shown):
             return f"{shown:{sign}.4g}{unit}"
         places = 1 - _magnitude(error * factor)
-        if self.null is not None and value != self.null:
+        if bound and self.null is not None and value != self.null:
             places = max(places, min(places + 4, -_magnitude(shown - self.null * factor)))
         return _to_places(shown, places, sign) + unit
 
     def interval(self, low: float, high: float, error: float | None) -> str:
-        if math.isinf(low) and math.isinf(high):
-            return "unbounded"
+        lower, upper = (self.text(end, error, bound=True) for end in (low, high))
         if math.isinf(high):
-            return f"above {self.text(low, error)}"
-        if math.isinf(low):
-            return f"below {self.text(high, error)}"
-        return f"{self.text(low, error)} to {self.text(high, error)}"
+            return "unbounded" if math.isinf(low) else f"above {lower}"
+        return f"below {upper}" if math.isinf(low) else f"{lower} to {upper}"
 
     def size(self, error: float | None) -> str:
         """A standard error, in the units of the effect."""

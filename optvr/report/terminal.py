@@ -32,12 +32,10 @@ def overview_lines(overview: Overview, width: int) -> list[Text]:
 
 
 def concerns(results: Sequence[Estimate], checks: Sequence[Check]) -> Iterator[str]:
-    """Each alarm, dropped row, reason and warning on a line, for where no table is shown."""
+    """Each alarm, reason and warning on a line, for where no table is shown."""
     for check in checks:
         if check.status == "alarm":
             yield f"ALARM, {check.name.replace('_', ' ')}: {prose(check.message)}"
-        elif check.name == "dropped_rows":
-            yield prose(check.message)
     for result in results:
         parts = visible(result.metric), label_text(result.variant), segment_text(result.segment)
         subject = ", ".join(filter(None, parts))

@@ -78,17 +78,15 @@ _UNWANTED: Mapping[type, Callable[[sp.Expr], sp.Expr]] = {
     sp.arg: lambda x: sp.S.Zero,
     sp.cot: lambda x: sp.cos(x) / sp.sin(x),
 }
-_NEEDS: Mapping[str, Callable[..., list[Guard]]] = {
-    "log": lambda x: [Guard(x, "positive", "takes its log")],
-    "tan": lambda x: [Guard(sp.cos(x), "nonzero", "divides by it in tan")],
-    "asin": lambda x: [Guard(1 - x**2, "positive", "needs it above 0 in asin")],
-    "acos": lambda x: [Guard(1 - x**2, "positive", "needs it above 0 in acos")],
-    "atanh": lambda x: [Guard(1 - x**2, "positive", "needs it above 0 in atanh")],
-    "acosh": lambda x: [Guard(x - 1, "positive", "needs it above 0 in acosh")],
-    "abs": lambda x: [Guard(x, "corner", "has a corner there, from abs")],
-    "sign": lambda x: [Guard(x, "corner", "jumps there, from sign")],
-    "min": lambda *xs: _ties(xs, "min"),
-    "max": lambda *xs: _ties(xs, "max"),
+_NEEDS: Mapping[str, Callable[[sp.Expr], Guard]] = {
+    "log": lambda x: Guard(x, "positive", "takes its log"),
+    "tan": lambda x: Guard(sp.cos(x), "nonzero", "divides by it in tan"),
+    "asin": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in asin"),
+    "acos": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in acos"),
+    "atanh": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in atanh"),
+    "acosh": lambda x: Guard(x - 1, "positive", "needs it above 0 in acosh"),
+    "abs": lambda x: Guard(x, "corner", "has a corner there, from abs"),
+    "sign": lambda x: Guard(x, "corner", "jumps there, from sign"),
 }
 
 
@@ -151,7 +149,9 @@ class Builder:
         if len(args) > limits.NESTING:
             raise BuildError("limit-exceeded", f"has more than {limits.NESTING} arguments")
         if name in _NEEDS:
-            self._note(*_NEEDS[name](*args))
+            self._note(_NEEDS[name](*args))
+        elif name in ("min", "max"):
+            self._note(*_ties(args, name))
         return _checked(real_form(FUNCTIONS[name](*args)))
 
     def _note(self, *guards: Guard) -> None:

@@ -64,9 +64,10 @@ def _encoding(data: bytes) -> str:
         if data.startswith(mark):
             return encoding
     zeros = tuple(byte == 0 for byte in data[:4])  # as YAML prescribes: it starts in ASCII
-    return {
+    patterns: dict[tuple[bool, ...], str] = {
         (True, True, True, False): "utf-32-be",
         (False, True, True, True): "utf-32-le",
         (True, False, True, False): "utf-16-be",
         (False, True, False, True): "utf-16-le",
-    }.get(zeros, "utf-8")
+    }
+    return patterns.get(zeros, "utf-8")

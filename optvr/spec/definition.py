@@ -38,6 +38,7 @@ class Definition:
     g0: tuple[sp.Symbol, ...]
     f: Formula | Opaque
     h: Formula | Opaque
+    h_text: str | None
     positive: tuple[str, ...]
     null_value: float | None
     statistic: sp.Expr | None

@@ -96,10 +96,11 @@ class _Composer:
 
     def _node(self, event: Any, depth: int) -> Located:
         marks = (event.start_mark, event.end_mark)
-        here = Located(None, self.source, *(self.source.offset(m.line, m.column) for m in marks))
+        start, end = (self.source.offset(mark.line, mark.column) for mark in marks)
+        here = Located(None, self.source, start, end)
         self.reached = here.end
         if isinstance(event, yaml.AliasEvent):
-            return self._alias(event.anchor, here)
+            return self._alias(str(event.anchor), here)
         values, characters = self.values, self.characters
         self._count(here, 1, len(getattr(event, "value", "")), depth)
         if event.tag and not _PLAIN_TAGS.fullmatch(event.tag):

@@ -28,7 +28,7 @@ _HINT = (
 def read_function(
     function: Callable[..., Any], scope: Scope, role: str, scalars: bool, g_size: int | None
 ) -> Formula | Opaque:
-    """Without `g_size`, g is a scalar if h takes one, and else the shortest vector that it takes."""
+    """Without `g_size`, g is a scalar if h takes one, or else the shortest vector it takes."""
     sizes = [g_size] if g_size or role == "f" else [None, *range(1, limits.G_COMPONENTS + 1)]
     failures = []
     for size in sizes:

@@ -40,8 +40,9 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
             formulas["f"] = short.effect(values["effect"], scope)
         elif "f" in values:
             formulas["f"] = reader.read(values["f"], "f")
+    h = values.get("h", locate(ADDITIVE_H))
     with problems.collect():
-        formulas["h"] = reader.read(values.get("h", locate(ADDITIVE_H)), "h")
+        formulas["h"] = reader.read(h, "h")
     templates = short.templates if short else {}
     positive = _read_positive(values.get("positive", []), names, templates, problems)
     problems.raise_any()
@@ -55,6 +56,7 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
         g0=scope.g_means("g0"),
         f=formulas["f"],
         h=formulas["h"],
+        h_text=h.value if isinstance(h.value, str) else None,
         positive=_with_assumed(positive, scope),
         null_value=float(values["null_value"]) if "null_value" in values else None,
         statistic=short.statistic(scope) if short else None,
@@ -163,7 +165,7 @@ def _read_positive(
     templates: Mapping[str, Mapping[str, str]],
     problems: Problems,
 ) -> set[str]:
-    positive = set()
+    positive: set[str] = set()
     for item in items:
         template = find_template(item.value, templates)
         meant = (

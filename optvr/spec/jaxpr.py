@@ -142,7 +142,7 @@ class Lifter:
         return np.choose(which.astype(int), [self.exact(case) for case in cases])
 
     def _shuffle(self, equation: Any, args: list[Any]) -> list[Any]:
-        name, entries, numbered = equation.primitive.name, [], list(args)
+        name, entries, numbered = equation.primitive.name, list[sp.Expr](), list(args)
         for index in range(len(args))[_SHUFFLES[name]]:
             numbered[index] = len(entries) + np.arange(args[index].size).reshape(args[index].shape)
             entries += list(self.exact(args[index]).flat)

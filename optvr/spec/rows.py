@@ -2,7 +2,8 @@
 
 A missing operand gives a missing result, also in comparisons, `min`, `max` and the condition of
 `where`. Only `coalesce` and the branch of `where` that is not taken absorb one. An operation that
-is undefined on a row (x / 0, the log of 0) is missing too. Comparisons and logic give 0 or 1.
+is undefined on a row (x / 0, the log of 0, an infinite power) is missing too. Comparisons and
+logic give 0 or 1.
 """
 
 from __future__ import annotations

@@ -125,7 +125,7 @@ def test_names_are_quoted(source_of):
     with source_of(frame.rename(columns=names)) as source:
         scan = source.scan(Request("select", (outcome,), (names["x"],), folds=2, unit="v0"))
     mean = scan.tables[0].moments.total().mean
-    np.testing.assert_allclose(mean + [0, scan.tables[0].origin[0]], frame[["x", "spend"]].mean())
+    np.testing.assert_allclose([*mean, 0, scan.tables[0].origin[0]], frame[["x", "spend"]].mean())
 
 
 @on("duckdb", "postgres")

@@ -60,6 +60,8 @@ def test_text_stays_text(column, cells):
 
 def test_categories_keeps_codes_as_text(column):
     assert column(["01", "2", "3+"], categories="y") == ["01", "2", "3+"]
+    with pytest.raises(DataError, match="no column 'yy'"):
+        column(["1"], categories="yy")
 
 
 @pytest.mark.parametrize(

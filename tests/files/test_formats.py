@@ -91,6 +91,11 @@ def test_bad_json_names_its_line(read, line, message):
         read('{"arm": "a", "y": 1}\n' + line, ["y"])
 
 
+def test_a_footer_is_never_kept_against_the_option(read):
+    with pytest.raises(DataError, match="only for CSV"):
+        read('{"arm": "a"}', skip_footer="1")
+
+
 def test_a_sheet_with_a_title_a_blank_row_and_an_error_cell(read):
     rows = [["Report"], ["arm", "y"], ["a", 1.234], [], ["b", "2"], ["b", "#DIV/0!"]]
     frame = read(workbook(Notes=[["Read me"]], Data=rows), ["y"])

@@ -98,7 +98,7 @@ def _shrunken_fit(design: Floats, y: Floats, w: Floats, evidence: Floats) -> tup
     gram = design @ design.T
     penalty = np.diag(gram) / np.maximum(evidence - 1, 0.5) + 1e-9 * len(y)
     slopes = np.linalg.solve(gram + np.diag(penalty), design @ (np.sqrt(w) * (y - level)))
-    return slopes, float(level - mean @ slopes)
+    return np.asarray(slopes), float(level - mean @ slopes)
 
 
 def _locate(values: Floats, knots: Floats) -> tuple[Ints, Floats]:
@@ -130,7 +130,7 @@ def _screen_curve(feature: int, values: Floats, signal: Floats) -> _Curve | None
     near = 1 - far
 
     def spread(low: Floats, high: Floats) -> Floats:
-        return np.bincount(left, low, count) + np.bincount(left + 1, high, count)
+        return np.asarray(np.bincount(left, low, count) + np.bincount(left + 1, high, count))
 
     def gram(a: Floats, b: Floats) -> Floats:
         beside = np.diag(np.bincount(left, a * b, count - 1), 1)

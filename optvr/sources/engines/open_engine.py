@@ -124,7 +124,8 @@ def _open_database(data: Any, table: str, stack: ExitStack) -> Source:
     else:
         raise DataError(
             f"optvr writes no SQL for a {type(connection).__module__.split('.')[0]} connection. It "
-            "knows DuckDB, PostgreSQL (psycopg), BigQuery and Snowflake. Read the table into a frame."
+            "knows DuckDB, PostgreSQL (psycopg), BigQuery and Snowflake. Read the table into a "
+            "frame."
         )
     if has_format_column(source.whole.kinds):
         return _open_saved([source.fetch(source.whole.select({}).select("*"))], stack)

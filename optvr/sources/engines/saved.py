@@ -128,7 +128,7 @@ def _totals_by_arm(scan: Scan) -> dict[object, list[float]]:
         own = [i for i, cell in enumerate(scan.cells) if cell[:3] == group]
         for outcome, table in zip(scan.request.outcomes, scan.tables, strict=True):
             moments = table.moments.at(own).total()
-            totals[group, outcome.responses] = [moments.n, *moments.cross.diagonal()]
+            totals[group, outcome.responses] = [float(moments.n), *moments.cross.diagonal()]
     return totals
 
 

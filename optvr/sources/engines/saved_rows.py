@@ -156,7 +156,8 @@ def _require_whole(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
     written = rows[0].get(CELLS_COLUMN)
     if isinstance(written, float) and len(rows) < written:
         raise DataError(
-            f"{name} is cut short: it has {len(rows):,} of the query's {written:,.0f} rows. {_AGAIN}."
+            f"{name} is cut short: it has {len(rows):,} of the query's {written:,.0f} rows. "
+            f"{_AGAIN}."
         )
 
 

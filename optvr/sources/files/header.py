@@ -31,7 +31,7 @@ def is_blank(cell: object) -> bool:
 
 def header_names(cells: Iterable[object]) -> tuple[str, ...]:
     """Names as they look on screen: no outer spaces, invisible marks or split accents."""
-    texts = ("" if cell is None else str(cell) for cell in cells)
+    texts = ("" if cell is None else str(cell).encode(errors="replace").decode() for cell in cells)
     return tuple(
         " ".join(unicodedata.normalize("NFC", text.replace("\u200b", "")).split()) for text in texts
     )

@@ -31,16 +31,19 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, TSV, JSON Lines, Parquet, Arrow or xlsx, told apart by content.
 
-    Only `columns` and `labels` are read, or every column if `columns` is None. `labels` name
-    things, so no two of their values are merged and only an empty cell is missing. A column of
+    Only the columns that the arguments name are read, or every one if `columns` is None. `labels`
+    name things, so no two of their values are merged and only an empty cell is missing. A column of
     numbers with stray words comes back as objects, floats and those words, for its user to refuse.
 
     The index holds each row's line or row number and is named for which; `attrs["source"]` names
     the file. Whatever has two readings raises `DataError`, with the option that settles it.
     """
     settings = parse_options(options)
-    wanted = None if columns is None else list(dict.fromkeys([*columns, *labels]))
-    grid = _read_grid(Path(path), wanted, {*labels, *settings.categories}, settings)
+    verbatim = [*labels, *settings.categories]
+    wanted = None if columns is None else list(dict.fromkeys([*columns, *verbatim]))
+    grid = _read_grid(Path(path), wanted, set(verbatim), settings)
+    if grid.margin is None and (settings.header_line or settings.skip_footer):
+        raise DataError(f"{path}: header_line and skip_footer are only for CSV, TSV and xlsx.")
     if len(grid.numbers) == 0:
         raise DataError(f"{grid.source} has a header but no rows.")
     frame = pd.DataFrame(to_columns(grid, labels, settings), copy=False)

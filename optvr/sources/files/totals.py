@@ -35,7 +35,7 @@ def refuse_totals(grid: Grid, frame: pd.DataFrame, labels: Collection[str]) -> N
 def _named_total(cells: pa.ChunkedArray, measures: pd.DataFrame) -> int | None:
     words = pc.unique(cells.filter(pc.invert(pc.ascii_is_decimal(cells))))
     words = words.filter(pc.match_substring_regex(words, _TOTAL))
-    named = np.flatnonzero(mask_of(pc.is_in(cells, words))) if len(words) else ()
+    named = np.flatnonzero(mask_of(pc.is_in(cells, words))) if len(words) else np.empty(0, int)
     if len(named) == 0 or len(named) > len(cells) / 3:
         return None
     if named[0] >= len(cells) - _LAST_ROWS or _sums(measures, named[0]):

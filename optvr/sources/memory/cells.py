@@ -50,8 +50,9 @@ def assign(frame: Frame, request: Request, dropped: Any = None) -> Assignment:
     else:
         folds = _seeded_folds(request, identities, codes, len(keys), dropped)
     if cluster:
-        for name in {request.variant, *request.strata, request.folds} & named.keys():
-            _require_nested(frame, str(request.cluster), cluster, name, named[name])
+        for name, labels in named.items():
+            if name in (request.variant, *request.strata, request.folds):
+                _require_nested(frame, str(request.cluster), cluster, name, labels)
     by = len(request.by)
     codes, pairs = _cross([Labels(codes, list(range(len(keys)))), folds])
     cells = [Cell(keys[i][:by], keys[i][by:-1], keys[i][-1], fold) for i, fold in pairs]

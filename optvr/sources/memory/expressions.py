@@ -28,7 +28,7 @@ def _chain(pair: Callable[[Any, Any], Any]) -> Callable[..., Floats]:
 
 
 def _power(base: Floats, exponent: Floats) -> Floats:
-    undefined = np.isnan(base) | np.isnan(exponent) | ((base == 0) & (exponent < 0))
+    undefined = np.isnan(base) | ~np.isfinite(exponent) | ((base == 0) & (exponent < 0))
     return np.where(undefined, np.nan, np.power(base, exponent))
 
 

@@ -42,12 +42,11 @@ _OPERATORS = {
     "log1p": "CASE WHEN ABS(a) < 0.00001 THEN a * (1 - a * (0.5 - a / 3))"
     " ELSE LN(CASE WHEN a > -1 THEN 1 + a END) END",
     "sqrt": "SQRT(CASE WHEN a >= 0 THEN a END)",
-    "pow": "POWER(CASE WHEN a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = ROUND(b)) THEN a END, b)",
+    "pow": "POWER(CASE WHEN ABS(b) < CAST('inf' AS DOUBLE)"
+    " AND (a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = ROUND(b))) THEN a END, b)",
     "not": _flag("(a = 0)"),
     "and": f"{_flag('(a <> 0)')} * {_flag('(b <> 0)')}",
     "or": _flag("(ABS(a) + ABS(b) > 0)"),
-    "min": "CASE (a <= b) WHEN TRUE THEN a WHEN FALSE THEN b END",
-    "max": "CASE (a >= b) WHEN TRUE THEN a WHEN FALSE THEN b END",
     "coalesce": "COALESCE(a, b)",
     "where": "CASE (a <> 0) WHEN TRUE THEN b WHEN FALSE THEN c END",
 }
@@ -161,10 +160,18 @@ class TableSql:
         operands = [lower(arg) for arg in expr.args]
         if expr.op == "exp":
             return self.dialect.call("exp", *operands)
+        if expr.op in ("min", "max"):
+            return self._extreme("LEAST" if expr.op == "min" else "GREATEST", operands)
         template = _OPERATORS[expr.op]
         if len(operands) == 1 or expr.op == "where":
             return self.dialect.fill(template, *operands)
         return reduce(lambda a, b: self.dialect.fill(template, a, b), operands)
+
+    def _extreme(self, function: str, operands: list[Sql]) -> Sql:
+        """Most engines' LEAST and GREATEST skip NULL, where a missing operand must give one."""
+        present = exp.and_(*(self.dialect.fill("a IS NOT NULL", operand) for operand in operands))
+        extreme = exp.Anonymous(this=function, expressions=operands)
+        return self.dialect.fill("CASE WHEN a THEN b END", present, extreme)
 
     def _as_text(self, expr: RowExpr) -> Sql:
         assert isinstance(expr, Text | Column), "text stands only opposite a column"
