@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ PARTS = ("linear", "smooth", "trees")
 SAMPLE_ROWS = 500_000
 SCAN_FOLDS = 10
 _SMOOTH_ROUNDS = 3
+_RUGGED = 0.02  # the share of the variance left by smooth terms that trees must remove
 
 
 def choose_folds(rows: float) -> int:
@@ -32,6 +34,10 @@ class _Stage:
     part: int
     shared: Regression | None
     own: tuple[Regression | None, ...]
+
+    @property
+    def models(self) -> list[Any]:
+        return [model for model in (self.shared, *self.own) if model]
 
     def predict(self, x: Floats) -> Floats:
         total = np.zeros((2, len(x)))
@@ -52,6 +58,7 @@ class Stack:
     centre: Floats
     live: np.ndarray
     stages: tuple[_Stage, ...] = ()
+    rival: _Stage | None = None  # fitted in place of all the stages, and averaged with them
 
     def predict(self, features: Floats) -> Floats:
         parts = np.zeros((len(PARTS), 2, len(features)))
@@ -60,6 +67,10 @@ class Stack:
         for stage in self.stages:
             x[:, -1] = parts.sum(axis=0).mean(axis=0)
             parts[stage.part] += stage.predict(x)
+        if self.rival:
+            x[:, -1] = parts[0].mean(axis=0)
+            parts[self.rival.part] += self.rival.predict(x)
+            parts[1:] /= 2
         return parts
 
     def inputs(self, features: Floats) -> Floats:
@@ -69,20 +80,24 @@ class Stack:
 
 
 def fit_stack(line: Stack, training: Training) -> Stack:
-    x, so_far = line.inputs(training.features), line.predict(training.features)[0]
-    rows, stages = np.arange(len(x)), []
-    rounds: list[tuple[int, Fit, int]] = [(1, fit_smooth, _SMOOTH_ROUNDS), (2, fit_trees, 1)]
-    for part, fit, most in rounds:
-        for _ in range(most):
-            x[:, -1] = so_far.mean(axis=0)
-            residual = training.centred(training.target - so_far[training.arm, rows])
-            stage = _fit_stage(part, fit, x, residual, training)
-            if not stage.shared and not any(stage.own):
-                break
-            stages.append(stage)
-            if fit is fit_smooth:
-                so_far = so_far + stage.predict(x)
-    return Stack(line.slopes, line.centre, line.live, tuple(stages))
+    x, rows = line.inputs(training.features), np.arange(len(training.target))
+
+    def on_top(so_far: Floats, part: int, fit: Fit) -> _Stage:
+        x[:, -1] = so_far.mean(axis=0)
+        residual = training.centred(training.target - so_far[training.arm, rows])
+        return _fit_stage(part, fit, x, residual, training)
+
+    so_far = straight = line.predict(training.features)[0]
+    stages: list[_Stage] = []
+    while len(stages) < _SMOOTH_ROUNDS and (smooth := on_top(so_far, 1, fit_smooth)).models:
+        stages.append(smooth)
+        so_far = so_far + smooth.predict(x)
+    trees = on_top(so_far, 2, fit_trees)
+    # Where trees find much, the smooth terms were partly wrong, and left them ripples to undo.
+    # Trees grown straight on the line err differently, so the mean of the two does better.
+    is_rugged = stages and any(model.gain > _RUGGED for model in trees.models)
+    rival = on_top(straight, 2, fit_trees) if is_rugged else None
+    return replace(line, stages=(*stages, *([trees] if trees.models else [])), rival=rival)
 
 
 def _fit_stage(part: int, fit: Fit, x: Floats, y: Floats, training: Training) -> _Stage:

@@ -17,8 +17,11 @@ _LEAST_GAIN = 0.002
 
 @dataclass(frozen=True)
 class Trees:
+    """`gain` is the share of the variance that they removed from rows they were not grown on."""
+
     booster: Any
     scale: float
+    gain: float
 
     def predict(self, x: Floats) -> Floats:
         with _one_thread():
@@ -54,4 +57,5 @@ def fit_trees(x: Floats, y: Floats, weights: Floats | None, seed: int) -> Trees 
     with _one_thread():
         booster.fit(x[:cut], y[:cut], fit, X_val=x[cut:], y_val=y[cut:], sample_weight_val=check)
     before, after = booster.validation_score_[[0, -1]]  # negated losses
-    return Trees(booster, scale) if after - before > _LEAST_GAIN * -before else None
+    gain = float(1 - after / before) if before else 0.0
+    return Trees(booster, scale, gain) if gain > _LEAST_GAIN else None
