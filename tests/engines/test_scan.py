@@ -125,7 +125,8 @@ def test_names_are_quoted(source_of):
     with source_of(frame.rename(columns=names)) as source:
         scan = source.scan(Request("select", (outcome,), (names["x"],), folds=2, unit="v0"))
     mean = scan.tables[0].moments.total().mean
-    np.testing.assert_allclose([*mean, 0, scan.tables[0].origin[0]], frame[["x", "spend"]].mean())
+    origins = [scan.features[0].origin, scan.tables[0].origin[0]]
+    np.testing.assert_allclose(mean + origins, frame[["x", "spend"]].mean())
 
 
 @on("duckdb", "postgres")

@@ -11,9 +11,10 @@ import pandas as pd
 
 from optvr.estimation.scan import Cell, Label, Request
 from optvr.moments import Ints
-from optvr.sources.memory.folds import deal, fold_of, hashes
+from optvr.sources.memory.folds import fold_of, hashes
 from optvr.sources.memory.frame import Frame
 from optvr.sources.memory.labels import Labels, first_missing, to_labels
+from optvr.sources.memory.ordering import Coded, Dealt, Ordering
 
 MAX_CELLS = 200_000
 
@@ -23,14 +24,19 @@ class Assignment:
     """`codes` indexes `cells`, some of which may be empty. `identities` holds the clusters, then
     the units, as far as the request names them."""
 
-    codes: Ints
+    ordering: Ordering
     cells: list[Cell]
     cluster: Ints | None
     identities: list[Labels]
 
+    @property
+    def codes(self) -> Ints:
+        return self.ordering.codes
 
-def assign(frame: Frame, request: Request, dropped: Any = None) -> Assignment:
-    """Rows marked in `dropped` are dealt their folds apart, so the others' stay balanced."""
+
+def assign(frame: Frame, request: Request, dropped: Any, width: int) -> Assignment:
+    """Rows marked in `dropped` are dealt their folds apart, so the others' stay balanced. `width`
+    is the number of numeric columns that the scan reads."""
     named = {n: to_labels(frame.values(n)) for n in (*request.by, *request.strata, request.variant)}
     codes, keys = _cross([named[n] for n in (*request.by, *request.strata, request.variant)])
     if len(keys) > MAX_CELLS // 10:
@@ -44,19 +50,19 @@ def assign(frame: Frame, request: Request, dropped: Any = None) -> Assignment:
         _require_distinct(frame, str(request.unit), unit)
     identities = [labels for labels in (cluster, unit) if labels]
     if isinstance(request.folds, str):
-        folds = named[request.folds] = _identities(frame, request.folds, "fold") or Labels(
-            codes, []
-        )
-    else:
-        folds = _seeded_folds(request, identities, codes, len(keys), dropped)
+        named[request.folds] = _identities(frame, request.folds, "fold") or Labels(codes, [])
     if cluster:
         for name, labels in named.items():
             if name in (request.variant, *request.strata, request.folds):
                 _require_nested(frame, str(request.cluster), cluster, name, labels)
     by = len(request.by)
-    codes, pairs = _cross([Labels(codes, list(range(len(keys)))), folds])
+    groups = Labels(codes, list(range(len(keys))))
+    if isinstance(request.folds, str):
+        ordering, pairs = _with_folds(groups, named[request.folds])
+    else:
+        ordering, pairs = _with_seeded_folds(groups, request, identities, dropped, width)
     cells = [Cell(keys[i][:by], keys[i][by:-1], keys[i][-1], fold) for i, fold in pairs]
-    return Assignment(codes, cells, cluster.codes if cluster else None, identities)
+    return Assignment(ordering, cells, cluster.codes if cluster else None, identities)
 
 
 def _cross(columns: list[Labels]) -> tuple[Ints, list[tuple[Any, ...]]]:
@@ -75,19 +81,26 @@ def _cross(columns: list[Labels]) -> tuple[Ints, list[tuple[Any, ...]]]:
     return codes.astype(np.min_scalar_type(len(joined)), copy=False), joined
 
 
-def _seeded_folds(
-    request: Request, identities: list[Labels], groups: Ints, count: int, dropped: Any
-) -> Labels:
-    folds = int(request.folds)
+def _with_folds(groups: Labels, folds: Labels) -> tuple[Ordering, list[tuple[Any, ...]]]:
+    codes, pairs = _cross([groups, folds])
+    return Coded(codes, len(pairs)), pairs
+
+
+def _with_seeded_folds(
+    groups: Labels, request: Request, identities: list[Labels], dropped: Any, width: int
+) -> tuple[Ordering, list[tuple[Any, ...]]]:
+    folds, count = int(request.folds), len(groups.levels)
     if folds == 1:
-        codes: Ints = np.zeros(len(groups), np.uint8)
+        codes: Ints = np.zeros(len(groups.codes), np.uint8)
     elif identities:
         codes = fold_of(hashes(identities[0].levels, request.seed), folds)[identities[0].codes]
-    elif dropped is None:
-        codes = deal(groups, count, folds, request.seed)
+    elif dropped is not None:
+        apart = groups.codes + count * dropped.astype(np.int64)
+        codes = Dealt(apart, 2 * count, folds, request.seed, width).codes % folds
     else:
-        codes = deal(groups + count * dropped.astype(np.int64), 2 * count, folds, request.seed)
-    return Labels(codes, list(range(folds)))
+        pairs = list(product(groups.levels, range(folds)))
+        return Dealt(groups.codes, count, folds, request.seed, width), pairs
+    return _with_folds(groups, Labels(codes, list(range(folds))))
 
 
 def _identities(frame: Frame, name: str | None, role: str) -> Labels | None:

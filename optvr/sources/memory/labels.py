@@ -83,7 +83,7 @@ def _small_integers(values: Ints) -> Labels | None:
         codes[block] = part
         return int(np.bitwise_or.reduce(part))  # negative if any is, and no less than the largest
 
-    bounds = list(threaded(copy, blocks(len(values), 2 * BLOCK_ROWS)))
+    bounds = list(threaded(copy, blocks(len(values), 8 * BLOCK_ROWS)))
     if min(bounds) < 0 or max(bounds) >= _SMALL_RANGE:
         return None
     return Labels(codes, list(range(max(bounds) + 1)))

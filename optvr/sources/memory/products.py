@@ -9,8 +9,8 @@ from functools import reduce
 import numpy as np
 
 from optvr.moments import Floats, Ints, Moments
-from optvr.sources.memory.folds import tally
-from optvr.threads import BLOCK_ROWS, blocks, threaded
+from optvr.sources.memory.ordering import Ordering
+from optvr.threads import threaded
 
 # Writes a block's rows, taken in the given order, into a (columns, rows) array.
 Fill = Callable[[slice, Ints, Floats], None]
@@ -59,16 +59,16 @@ class Products:
             return Moments.from_sums(full[:, 0, 0], full[:, 0, 1:], full[:, 1:, 1:])
 
 
-def cross_products(fill: Fill, codes: Ints, cells: int, shape: Shape) -> Products:
-    def one_block(block: slice) -> Products:
+def cross_products(fill: Fill, ordering: Ordering, shape: Shape) -> Products:
+    def one_block(place: int) -> Products:
+        block, (order, sizes) = ordering.blocks[place], ordering.arrange(place)
         matrix = np.empty((1 + shape.shared + shape.terms, block.stop - block.start))
         matrix[0] = 1
         with np.errstate(all="ignore"):
-            fill(block, np.argsort(codes[block], kind="stable"), matrix[1:])
-            return _sorted_products(matrix, tally(codes[block], cells), shape)
+            fill(block, order, matrix[1:])
+            return _sorted_products(matrix, sizes, shape)
 
-    parts = blocks(len(codes), max(BLOCK_ROWS, min(512 * cells, 16 * BLOCK_ROWS)))
-    return reduce(Products.merge, threaded(one_block, parts))
+    return reduce(Products.merge, threaded(one_block, range(len(ordering.blocks))))
 
 
 def _sorted_products(matrix: Floats, sizes: Ints, shape: Shape) -> Products:

@@ -16,6 +16,7 @@ from optvr.sources.memory.cells import Assignment, assign
 from optvr.sources.memory.columns import Columns
 from optvr.sources.memory.folds import hashes
 from optvr.sources.memory.frame import Frame
+from optvr.sources.memory.ordering import Coded
 from optvr.sources.memory.products import Products, cross_products
 from optvr.spec.rows import RowExpr
 from optvr.threads import BLOCK_ROWS, blocks, threaded
@@ -60,7 +61,9 @@ class MemorySource:
         self._require(request)
         columns = Columns(self.frame, request)
         dropped = columns.incomplete(slice(0, self.frame.rows)) if request.drop_missing else None
-        assignment = assign(self.frame, request, dropped)
+        assignment = assign(
+            self.frame, request, dropped, columns.shape.shared + columns.shape.terms
+        )
         products, units, missing = _reduce(columns, assignment, dropped)
         used = np.flatnonzero(units + missing.sum(axis=1))
         place = np.zeros(len(units), np.int64)
@@ -126,19 +129,20 @@ class MemorySource:
 
 def _reduce(columns: Columns, assignment: Assignment, dropped: Any) -> tuple[Products, Ints, Ints]:
     """The products, and each cell's count of units and, for each outcome, of missing units."""
-    codes, cells, shape = assignment.codes, len(assignment.cells), columns.shape
-    if dropped is not None:  # they go to a second set of cells, which is only counted
-        codes = (codes + cells * dropped.astype(np.int64)).astype(np.min_scalar_type(2 * cells))
+    ordering, cells, shape = assignment.ordering, len(assignment.cells), columns.shape
     count = cells if dropped is None else 2 * cells
+    if dropped is not None:  # they go to a second set of cells, which is only counted
+        codes = ordering.codes + cells * dropped.astype(np.int64)
+        ordering = Coded(codes.astype(np.min_scalar_type(count)), count)
     if assignment.cluster is None:
-        products = cross_products(columns.fill, codes, count, shape)
+        products = cross_products(columns.fill, ordering, shape)
         units, missing = products.wide[:, 0, 0].astype(np.int64), products.missing
     else:
-        products = _cluster_products(columns, codes, count, assignment.cluster)
-        units = np.bincount(codes, minlength=count)
+        products = _cluster_products(columns, ordering.codes, count, assignment.cluster)
+        units = np.bincount(ordering.codes, minlength=count)
         missing = products.missing
         if missing.any():
-            missing = cross_products(columns.fill, codes, count, shape).missing
+            missing = cross_products(columns.fill, ordering, shape).missing
     if dropped is not None:
         missing = np.repeat(units[cells:, None], len(shape.groups), axis=1)
     return products, units[:cells], missing
@@ -164,7 +168,7 @@ def _cluster_products(columns: Columns, codes: Ints, cells: int, cluster: Ints) 
     def fill(block: slice, order: Ints, out: Floats) -> None:
         out[:] = totals[:, block][:, order]
 
-    return cross_products(fill, keys % cells, cells, replace(shape, shared=shape.shared + 1))
+    return cross_products(fill, Coded(keys % cells, cells), replace(shape, shared=shape.shared + 1))
 
 
 def _table(
