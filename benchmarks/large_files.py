@@ -1,27 +1,25 @@
 """Time and peak memory of an analysis of Parquet files of 10 and 100 million rows.
 
-    python benchmarks/large_files.py [--dir FOLDER] [--rows 10e6 100e6] [--no-unit]
-
 Each analysis runs in a process of its own, so its time includes the imports and its memory is the
-whole process's. Files that are already in --dir are used again; the larger takes about 9 GB.
+whole process's. Files that are already in --folder are used again; the larger takes about 9 GB.
 """
 
 from __future__ import annotations
 
-import argparse
-import json
 import resource
-import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-COVARIATES = [f"x{i}" for i in range(10)]
+from benchmarks.harness import in_new_process, options, print_table, timed
+from benchmarks.worlds import ARMS, COVARIATES, WORLDS
+
 GROUP_ROWS = 500_000
 TRUE_EFFECT = 0.1
 
@@ -47,68 +45,36 @@ def write_file(path: Path, rows: int) -> None:
     unfinished.rename(path)
 
 
-def analyze(path: str, learner: str, unit: str) -> None:
-    """Runs in the child process."""
-    import optvr
-
-    metric = optvr.compile_metric({"statistic": "mean(y)", "effect": "difference"})
-    result = metric.estimate(
-        path,
-        variant="arm",
-        control=0,
-        covariates=COVARIATES,
-        unit=unit or None,
-        learner=learner,
-        engine="duckdb",
-    )
+def analyze(path: Path, learner: str, unit: str) -> list[str]:
+    settings = {"covariates": COVARIATES, "learner": learner, "unit": unit or None}
+    result = WORLDS["curved"].metric.estimate(path, **ARMS, **settings, engine="duckdb")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(json.dumps([gigabytes, result.effect, result.std_error, result.variance_reduction]))
+    return [
+        f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f}",
+        f"{result.effect:.4f} ± {result.std_error:.4f}",
+        f"{result.variance_reduction:.1%}",
+    ]
 
 
-def measure(path: Path, learner: str, unit: str) -> list[float]:
-    start = time.perf_counter()
-    command = [sys.executable, __file__, "--child", str(path), learner, unit]
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
-    return [time.perf_counter() - start, *json.loads(output)]
-
-
-def report(folder: Path, sizes: list[int], learners: list[str], unit: str) -> None:
-    paths = [folder / f"optvr-{rows}.parquet" for rows in sizes]
-    for path, rows in zip(paths, sizes, strict=True):
-        if not path.exists():
-            write_file(path, rows)
-    print(
-        f"| learner | rows | seconds | times the first | peak GB | effect (true: {TRUE_EFFECT}) |"
-    )
-    print("| --- | ---: | ---: | ---: | ---: | --- |")
+def rows_of(paths: dict[int, Path], learners: list[str], unit: str) -> Iterator[list[object]]:
     for learner in learners:
         first = None
-        for path, rows in zip(paths, sizes, strict=True):
-            seconds, gigabytes, effect, error, reduction = measure(path, learner, unit)
+        for rows, path in paths.items():
+            seconds, found = timed(partial(in_new_process, analyze, path, learner, unit))
             first = first or seconds
-            print(
-                f"| {learner} | {rows:,} | {seconds:.1f} | {seconds / first:.1f} | {gigabytes:.2f} "
-                f"| {effect:.4f} ± {error:.4f}, {reduction:.0%} less variance |",
-                flush=True,
-            )
+            yield [learner, f"{rows:,}", f"{seconds:.1f}", f"{seconds / first:.1f}", *found]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--dir", type=Path, help="where to keep the files between runs")
-    parser.add_argument("--rows", type=float, nargs="+", default=[10e6, 100e6])
-    parser.add_argument("--learners", nargs="+", default=["linear", "auto"])
-    parser.add_argument("--no-unit", action="store_true", help="skip the hash and check of units")
-    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
-    given = parser.parse_args()
-    if given.child:
-        analyze(*given.child)
-        return
+    given = options(folder="", rows=[10**7, 10**8], learners=["linear", "auto"], unit="user")
     with tempfile.TemporaryDirectory() as temporary:
-        folder = given.dir or Path(temporary)
-        folder.mkdir(parents=True, exist_ok=True)
-        report(folder, list(map(int, given.rows)), given.learners, "" if given.no_unit else "user")
+        paths = {n: Path(given.folder or temporary, f"optvr-{n}.parquet") for n in given.rows}
+        for rows, path in paths.items():
+            if not path.exists():
+                in_new_process(write_file, path, rows)
+        header = ["learner", "rows", "seconds", "times the first", "peak GB"]
+        header += [f"effect (true: {TRUE_EFFECT})", "variance cut"]
+        print_table(header, rows_of(paths, given.learners, given.unit))
 
 
 if __name__ == "__main__":
