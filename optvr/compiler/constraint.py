@@ -14,7 +14,7 @@ from optvr.compiler.derivation import Derivation
 from optvr.compiler.domain import GAMMA_GUARDS, Domain
 from optvr.compiler.sampling import Sample
 from optvr.spec.builder import Guard
-from optvr.spec.formula_text import spec_text
+from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA, MU_G
 
 _LONGEST_QUOTE = 120

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
 from optvr.compiler.algebra import tidy
-from optvr.compiler.constraint import Constraint
+from optvr.compiler.constraint import Constraint, is_free, mixture
 from optvr.compiler.deadline import attempt
 from optvr.compiler.derivation import Derivation
 from optvr.spec.builder import Formula
-from optvr.spec.formula_text import spec_text
+from optvr.spec.printing import Response, latex_text, spec_text
 from optvr.spec.rows import render
 from optvr.spec.symbols import GAMMA, MU_G, F, split_name
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from optvr.compiler.compiled import CompiledMetric
 
 _TIDYING_SECONDS = 3.0
+_FACTORED_SYMBOLS = 4
 _BY_JAX = "computed by JAX"
 _LATEX_LABELS = {"mu_g": r"\mu_g", "f": "f", "h": "h", "v_g": "v_g", "g": "g(x)"}
 _LATEX_SYMBOLS = {
@@ -84,14 +85,16 @@ def explain(metric: CompiledMetric) -> Explanation:
     if metric.positive:
         steps.append(_note("positive", "positive", ", ".join(metric.positive)))
     h = derivation.definition.h
-    steps += [_formula("f", metric.f), _formula("h", h.expr if isinstance(h, Formula) else None)]
+    h_step = _formula("h", h.expr if isinstance(h, Formula) else None)
+    written = " ".join((derivation.definition.h_text or h_step.text).split())
+    steps += [_formula("f", metric.f), replace(h_step, text=written)]
     if metric.proof.reduction:
         steps.append(_note("reduction", "vector g", metric.proof.reduction))
     steps.append(_verdict("cancellation", metric.cancellation.status, metric.cancellation.evidence))
     for key, slopes in (("v_a", metric.v_a), ("v_b", metric.v_b)):
-        entries = zip(names, map(_tidy, slopes) if slopes else [None] * len(names), strict=True)
-        steps += [_formula(key, slope, name, len(names) > 1) for name, slope in entries]
-    steps += [_formula("v_g", _tidy(metric.v_g)), _constraint(derivation)]
+        for name, slope in zip(names, slopes or [None] * len(names), strict=True):
+            steps.append(_formula(key, _tidy(slope, derivation), name, len(names) > 1))
+    steps += [_formula("v_g", _tidy(metric.v_g, derivation)), _constraint(derivation)]
     steps.append(_verdict("feasibility", metric.feasibility.status, metric.feasibility.evidence))
     if metric.feasibility.condition:
         steps.append(_note("condition", "condition", metric.feasibility.condition))
@@ -109,15 +112,47 @@ def closed_root(derivation: Derivation, root: sp.Expr | None) -> sp.Expr | None:
 
     def tidied() -> sp.Expr:
         constraint = Constraint(derivation)
-        if constraint.v_g.is_number and not constraint.guards:
-            return constraint.rhs / constraint.v_g
+        if is_free(constraint.v_g) and not constraint.guards:
+            return mixture(*(_tidiest(end / constraint.v_g, derivation) for end in constraint.ends))
         return min([root, tidy(root)], key=sp.count_ops)
 
     return attempt(_TIDYING_SECONDS, tidied, root)
 
 
-def _tidy(expr: sp.Expr | None) -> sp.Expr | None:
-    return None if expr is None else attempt(_TIDYING_SECONDS, lambda: tidy(expr), expr)
+def _tidy(expr: sp.Expr | None, derivation: Derivation) -> sp.Expr | None:
+    if expr is None:
+        return None
+    return attempt(_TIDYING_SECONDS, lambda: _tidiest(expr, derivation), expr)
+
+
+def _tidiest(expr: sp.Expr, derivation: Derivation) -> sp.Expr:
+    forms = [tidy(expr)]
+    if forms[0].is_Mul and len(expr.free_symbols) <= _FACTORED_SYMBOLS:
+        forms.append(sp.factor(forms[0]))
+    return min((_signed_as_written(form, derivation) for form in forms), key=sp.count_ops)
+
+
+def _signed_as_written(expr: sp.Expr, derivation: Derivation) -> sp.Expr:
+    """Factoring turns 1 - mu into -(mu - 1). This turns back the sums that f has the other way."""
+    written = derivation.f.expr.atoms(sp.Add) if derivation.f else set()
+
+    def turned(factor: sp.Expr) -> list[sp.Expr]:
+        base, power = factor.as_base_exp()
+        is_turned = power.is_Integer and -base in written and base not in written
+        return [(-1) ** power, (-base) ** power] if is_turned else [factor]
+
+    def product(term: sp.Expr) -> sp.Expr:
+        return sp.Mul(*(part for factor in sp.Mul.make_args(term) for part in turned(factor)))
+
+    return sp.Add(*map(product, sp.Add.make_args(expr)))
+
+
+def _over_one_denominator(expr: sp.Expr) -> sp.Expr:
+    parts = [sp.fraction(term) for term in sp.Add.make_args(expr)]
+    tops, bottoms = zip(*parts, strict=True)
+    return (
+        sp.Add(*tops) / bottoms[0] if len(set(bottoms)) == 1 and not bottoms[0].is_number else expr
+    )
 
 
 def _constraint(derivation: Derivation) -> Step:
@@ -126,9 +161,9 @@ def _constraint(derivation: Derivation) -> Step:
         latex = r"v_g \mu_g &= (1 - \gamma) v_a^T \mu_1 - \gamma v_b^T \mu_0"
         return Step("constraint", "constraint", text, latex)
     constraint = Constraint(derivation)
-    first, last = constraint.raw_ends
-    rhs = attempt(_TIDYING_SECONDS, lambda: constraint.rhs, (1 - GAMMA) * first + GAMMA * last)
-    left = _tidy(constraint.v_g * MU_G)
+    ends = attempt(_TIDYING_SECONDS, lambda: constraint.ends, constraint.raw_ends)
+    rhs = mixture(*(_tidy(end, derivation) for end in ends))
+    left = _tidy(constraint.v_g * MU_G, derivation)
     text, latex = f"{spec_text(left)} = {spec_text(rhs)}", f"{_latex(left)} &= {_latex(rhs)}"
     return Step("constraint", "constraint", text, r"\text{constraint:}\quad " + latex)
 
@@ -144,17 +179,14 @@ def _targets(metric: CompiledMetric) -> list[Step]:
         is_constant = metric.mu_g is not None and metric.mu_g.is_Rational
         v_g = metric.v_g.xreplace({MU_G: metric.mu_g}) if is_constant else metric.v_g
         pairs = zip(metric.responses, slopes, strict=True)
-        target = sp.Add(*(_tidy(sign * v / v_g) * _Response(name) for name, v in pairs))
+        terms = (_tidy(sign * v / v_g, metric.proof.derivation) * Response(n) for n, v in pairs)
+        target = _over_one_denominator(sp.Add(*terms))
         steps.append(
             Step("target", f"target, {arm}", spec_text(target), f"{head} &= {_latex(target)}", arm)
         )
     text = "(1 - gamma)*E[target | treatment, x] + gamma*E[target | control, x]"
     latex = r"g(x) &= (1 - \gamma)\, E[t_1 \mid x] + \gamma\, E[t_0 \mid x]"
     return [*steps, Step("g", "g(x)", text, latex)]
-
-
-class _Response(sp.Symbol):
-    """One unit's value of a response."""
 
 
 def _formula(
@@ -186,11 +218,11 @@ def _words(text: str) -> str:
 
 
 def _latex(expr: sp.Expr) -> str:
-    return str(sp.latex(expr, symbol_names={s: _symbol(s) for s in expr.free_symbols}))
+    return latex_text(expr, {s: _symbol(s) for s in expr.free_symbols})
 
 
 def _symbol(symbol: sp.Symbol) -> str:
-    if isinstance(symbol, _Response):
+    if isinstance(symbol, Response):
         return symbol.name if re.fullmatch("[a-zA-Z]", symbol.name) else _words(symbol.name)
     base, member = split_name(symbol.name)
     if base not in _LATEX_SYMBOLS:

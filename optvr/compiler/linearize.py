@@ -19,7 +19,7 @@ from optvr.compiler.roots import Array, Slope, choose_root
 from optvr.compiler.verdicts import Feasibility
 from optvr.errors import DataError
 from optvr.spec.builder import Guard
-from optvr.spec.formula_text import spec_text
+from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA, MU_G
 
 _EXACT = mpmath.MPContext()

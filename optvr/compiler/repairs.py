@@ -18,9 +18,10 @@ from optvr.compiler.sampling import PLAIN, sample
 from optvr.errors import SpecError
 from optvr.spec.builder import Formula
 from optvr.spec.definition import Definition, Opaque
-from optvr.spec.formula_text import read_formula, spec_text
+from optvr.spec.formula_text import read_formula
 from optvr.spec.front_end import ADDITIVE_H
 from optvr.spec.located import locate
+from optvr.spec.printing import spec_text
 from optvr.spec.symbols import MU_G, F, Scope
 from optvr.spec.syntax import parse
 

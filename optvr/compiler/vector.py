@@ -29,7 +29,7 @@ from optvr.compiler.sampling import Sample, sample
 from optvr.compiler.smoothness import diagonal_guards
 from optvr.compiler.verdicts import Feasibility
 from optvr.spec.definition import Opaque
-from optvr.spec.formula_text import spec_text
+from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA
 
 _G1, _G0, _G = sp.symbols("g1 g0 g", real=True)

@@ -1,17 +1,15 @@
-"""Syntax trees to sympy formulas, and formulas back to spec text."""
+"""Syntax trees to sympy formulas."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Collection
 from typing import Any
 
 import sympy as sp
-from sympy.printing.str import StrPrinter
 
 from optvr.spec.builder import COMPOSITES, FUNCTIONS, STEP_FUNCTIONS, Builder, BuildError, Formula
 from optvr.spec.problems import Problems, problem, suggest
-from optvr.spec.symbols import Scope, split_name
+from optvr.spec.symbols import Scope
 from optvr.spec.syntax import Node, check_arity
 
 _ALIASES = {f"arc{name[1:]}": name for name in FUNCTIONS if name[0] == "a" and name != "abs"} | {
@@ -113,29 +111,3 @@ def read_formula(node: Node, scope: Scope, role: str) -> Formula:
         return scope.find(base, member, role == "h", name.span)
 
     return FormulaReader(role, leaf).read(node)
-
-
-class _SpecPrinter(StrPrinter):
-    def _print_Symbol(self, symbol: sp.Symbol) -> str:
-        base, member = split_name(symbol.name)
-        if isinstance(member, str) and not (member.isidentifier() and member not in _WORDS):
-            return f"{base}[{json.dumps(member, ensure_ascii=False)}]"
-        return str(symbol.name)
-
-    _print_Dummy = _print_Symbol
-
-    def _print_Exp1(self, _: sp.Expr) -> str:
-        return "exp(1)"
-
-    def _print_Abs(self, call: sp.Expr) -> str:
-        return f"{type(call).__name__.lower()}({self.stringify(call.args, ', ')})"
-
-    _print_Min = _print_Max = _print_Abs
-
-
-_WORDS = ("and", "or", "not")
-
-
-def spec_text(expr: sp.Expr) -> str:
-    """`expr` as text that a spec can hold."""
-    return str(_SpecPrinter().doprint(expr))
