@@ -70,6 +70,9 @@ def _unreadable(error: yaml.MarkedYAMLError, source: Source) -> SpecError:
     mark = error.problem_mark or error.context_mark
     start = source.offset(mark.line, mark.column) if mark else 0
     span = source.span(start, start + 1)
+    if "nesting depth" in (error.problem or ""):  # the scanner reads ahead of `_Composer`
+        message = f"A spec file has at most {limits.YAML_DEPTH} levels of nesting."
+        return problem("limit-exceeded", message, span)
     context = f" ({error.context})" if error.context else ""
     hint = None
     if "\t" in span.source_line:

@@ -23,6 +23,7 @@ _HINT = (
     "Write f(a, b) and h(a, b, c, d) with jax.numpy, and return one number. a and b are scalars "
     "where `responses` is one string, and otherwise vectors with one entry a response."
 )
+_PROBES = 16
 
 
 def read_function(
@@ -104,6 +105,28 @@ def _check_differentiable(
     except Exception as error:
         message = f"JAX cannot differentiate {role}: {_first_line(error)}"
         raise problem(f"{role}-not-differentiable", message, span) from None
+    if not _autodiff_is_true(function, [len(symbols) for symbols in inputs]):
+        message = f"The derivative that JAX gives for {role} is not the slope of its values."
+        hint = "Remove any stop_gradient or custom derivative rule."
+        raise problem(f"{role}-not-differentiable", message, span, hint)
+
+
+def _autodiff_is_true(function: Callable[..., Any], sizes: Sequence[int]) -> bool:
+    """Compares it with central differences, wherever two step sizes give the same ones."""
+    rng, cuts = np.random.default_rng(0), np.cumsum(sizes)[:-1]
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(lambda x: function(*jnp.split(x, cuts)))))
+    x = rng.uniform(0.1, 0.9, (_PROBES, sum(sizes))) * np.resize([1, 5, 100, -1], (_PROBES, 1))
+    direction = x * rng.normal(size=x.shape)
+
+    def difference(step: float) -> Any:
+        ahead, behind = (np.asarray(evaluate(x + s * direction)[0]) for s in (step, -step))
+        return (ahead - behind) / (2 * step)
+
+    with np.errstate(all="ignore"):
+        coarse, fine = difference(1e-4), difference(1e-5)
+        slope = (np.asarray(evaluate(x)[1]) * direction).sum(axis=1)
+        settled = np.abs(coarse - fine) < 1e-5 * np.abs(fine)
+        return not (settled & (np.abs(slope - fine) > 1e-3 * np.abs(fine))).any()
 
 
 def _first_line(error: Exception) -> str:
