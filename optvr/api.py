@@ -92,7 +92,7 @@ def analyze(
     named = to_metrics(metrics)
     estimates, checks = run(named, data, settings)
     by_name = {metric.name: metric for metric in named}
-    return Results(estimates, checks, by_name, correction, inputs_of(data, named))
+    return Results(estimates, checks, by_name, correction, inputs_of(data, named), settings)
 
 
 def to_metrics(metrics: Metrics) -> list[Metric]:

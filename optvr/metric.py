@@ -35,13 +35,16 @@ class Metric(CompiledMetric):
         return kernel_for(self).estimator
 
     def estimate(self, data: Any, **options: Any) -> Any:
-        """The variance-reduced effect of one treatment arm against control."""
+        """The variance-reduced effect of one treatment arm against control.
+
+        The options are those of `optvr.analyze`. An undefined metric raises `DataError`.
+        """
         from optvr.running import estimate
 
         return estimate(self, data, **options)
 
     def target(self, data: Any, **options: Any) -> Any:
-        """The regression target, one float a row."""
+        """The regression target, one float a row. It takes `variant`, `control`, `treatment`."""
         from optvr.running import target
 
         return target(self, data, **options)

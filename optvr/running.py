@@ -24,6 +24,7 @@ from optvr.results import Result, Results
 from optvr.sources.engines.open_engine import saved_layout
 from optvr.sources.memory.source import MemorySource
 from optvr.sources.opening import ReadOptions, load_frame, open_source
+from optvr.spec.problems import suggest
 
 _COLUMN_OPTIONS = ("variant", "covariates", "folds", "seed", "unit", "cluster", "strata", "by", "g")
 _SOURCE_OPTIONS = ("table", "engine", "read_options")
@@ -37,6 +38,7 @@ def run(
 ) -> tuple[list[Estimate], list[Check]]:
     """`settings` holds keyword arguments of `optvr.analyze`."""
     settings = dict(settings)
+    _require_known(settings)
     columns = {key: settings.pop(key) for key in _COLUMN_OPTIONS if key in settings}
     place = {key: settings.pop(key) for key in _SOURCE_OPTIONS if key in settings}
     learner = settings.pop("learner", None)
@@ -60,6 +62,14 @@ def run(
         for frame in (row.predictions for row in estimates if row.predictions is not None):
             frame.index = source.frame.index(frame.index.to_numpy())
     return estimates, checks
+
+
+def _require_known(settings: dict[str, Any]) -> None:
+    known = [*_COLUMN_OPTIONS, *_SOURCE_OPTIONS, *Options.names()]
+    for name in settings.keys() - known:
+        raise DataError(f"There is no option `{name}`. {suggest(name, known, 'options')}")
+    if not {"variant", "control"} <= settings.keys():
+        raise DataError("Give variant, the column of arms, and control, the control arm's value.")
 
 
 def _as_saved(

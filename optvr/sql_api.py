@@ -9,9 +9,10 @@ from typing import Any
 
 from optvr.api import Metrics, to_metrics
 from optvr.errors import DataError
+from optvr.estimation.arms import choose_arms
 from optvr.estimation.options import require_choice
 from optvr.estimation.request import Names, build_request, needed_columns
-from optvr.estimation.scan import Feature, Label, Request, Scan
+from optvr.estimation.scan import Feature, Request
 from optvr.metric import Metric
 from optvr.sources.engines.open_engine import is_database, open_engine
 from optvr.sources.engines.source import SqlSource
@@ -20,7 +21,7 @@ from optvr.sources.sql.dialects import Dialect
 from optvr.sources.sql.expressions import Kind, TableSql
 from optvr.sources.sql.layout import Layout
 from optvr.sources.sql.saved_format import saved_query
-from optvr.sources.sql.target import spellings, target_query
+from optvr.sources.sql.target import target_query
 from optvr.sources.sql.weights import Weights, numeric_weights, symbolic_weights
 
 __all__ = ["sql", "target_sql"]
@@ -194,17 +195,7 @@ def _weights_on(
             "--data, and its weights are worked out at the means there."
         )
     scan = source.scan(build_request([metric], variant=variant, drop_missing=True))
-    base = _arm(scan, control)
-    others = {cell.arm for cell in scan.cells} - {base, None}
-    if treatment is None and len(others) != 1:
+    base, others = choose_arms(scan, control, treatment)
+    if len(others) != 1:
         raise DataError(f"The weights of {metric.name!r} are for one treatment arm. Name it.")
-    treated = others.pop() if treatment is None else _arm(scan, treatment)
-    return numeric_weights(metric, scan, treated, base)
-
-
-def _arm(scan: Scan, wanted: object) -> Label:
-    arms = {to_text(cell.arm): cell.arm for cell in scan.cells if cell.arm is not None}
-    for text in spellings(wanted):
-        if text in arms:
-            return arms[text]
-    raise DataError(f"There is no arm {wanted!r}. The arms are {', '.join(list(arms)[:20])}.")
+    return numeric_weights(metric, scan, others[0], base)

@@ -27,10 +27,6 @@ def _shares(text: str) -> str | dict[str, float]:
     return shares
 
 
-def _folds(text: str) -> int | str:
-    return int(text) if text.removeprefix("-").isdecimal() else text
-
-
 @click.command("analyze", cls=options.Command)
 @options.data
 @options.metrics
@@ -82,7 +78,7 @@ def _folds(text: str) -> int | str:
     "The model",
     options.learner,
     options.strategy,
-    flag("--folds", metavar="N|COLUMN", callback=_folds, help="How many, or a column of labels."),
+    options.folds,
     flag("--repeats", type=click.IntRange(1), metavar="N", help="Cross-fit N times over."),
     options.seed,
     flag(

@@ -123,6 +123,10 @@ def _all_names(ctx: click.Context, param: click.Parameter, texts: Iterable[str])
     return list(dict.fromkeys(name for text in texts for name in split_names(text)))
 
 
+def _folds(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
 def _bindings(ctx: click.Context, param: click.Parameter, texts: Iterable[str]) -> dict[str, str]:
     return split_pairs(texts, "y=spend")
 
@@ -162,6 +166,9 @@ strategy = flag(
     type=click.Choice(STRATEGIES),
     metavar="NAME",
     help=f"How the model treats the arms: {', '.join(STRATEGIES)}. The default is arm_feature.",
+)
+folds = flag(
+    "--folds", metavar="N|COLUMN", callback=_folds, help="How many, or a column of labels."
 )
 seed = flag("--seed", type=click.IntRange(0), metavar="N", help="Seeds all that is random.")
 alpha = flag("--alpha", type=Share(), help="The significance level. The default is 0.05.")

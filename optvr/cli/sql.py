@@ -31,10 +31,6 @@ def _types(ctx: click.Context, param: click.Parameter, texts: Iterable[str]) -> 
     return options.split_pairs(texts, "signup=date", last=True) or None
 
 
-def _folds(text: str) -> int | str:
-    return int(text) if text.removeprefix("-").isdecimal() else text
-
-
 @click.command("sql", cls=options.Command)
 @options.metrics
 @section(
@@ -75,7 +71,7 @@ def _folds(text: str) -> int | str:
     options.cluster,
     names_flag("--strata", "Columns within whose values the arms were drawn."),
     names_flag("--by", "Keep the sums of each segment of these columns apart."),
-    flag("--folds", metavar="N|COLUMN", callback=_folds, help="The default is 5."),
+    options.folds,
     options.seed,
     flag("--g", metavar="COLUMN", help="A column that holds a g made elsewhere."),
     flag(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -36,6 +36,11 @@ class Options:
     missing: str = "error"
     predictions: bool = False
     progress: Progress | None = None
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """Those that a user sets."""
+        return [f.name for f in fields(cls) if f.name not in ("choose_folds", "given_g")]
 
     def __post_init__(self) -> None:
         require_choice("strategy", self.strategy, STRATEGIES)

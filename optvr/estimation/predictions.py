@@ -7,8 +7,8 @@ import pandas as pd
 
 from optvr.estimation.adjustment import Adjustment
 from optvr.estimation.crossfit import CrossFit
+from optvr.estimation.learners.base import centred
 from optvr.estimation.scan import Rows
-from optvr.moments import Floats, Ints
 
 
 def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.DataFrame:
@@ -17,8 +17,8 @@ def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.Dat
     own, (stratum, _, fold), found = predictor.predict(rows)
     weights = np.array(list(adjustment.blend.values()))
     at = comparison.linearization()
-    g = _centred(_centred(weights @ predictor.mix(found, stratum), stratum), fold)
-    effect = _centred(weights @ (found[:, 1] - found[:, 0]), fold)
+    g = centred(centred(weights @ predictor.mix(found, stratum), stratum), fold)
+    effect = centred(weights @ (found[:, 1] - found[:, 0]), fold)
     assert rows.position is not None
     columns = {
         "g": at.mu_g + g / at.v_g,
@@ -26,7 +26,3 @@ def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.Dat
         "fold": pd.Series(comparison.pair.folds).to_numpy()[fold],
     }
     return pd.DataFrame(columns, index=rows.position[own]).sort_index()
-
-
-def _centred(values: Floats, group: Ints) -> Floats:
-    return values - (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]

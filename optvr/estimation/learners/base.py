@@ -36,5 +36,8 @@ class Training:
 
     def centred(self, values: Floats) -> Floats:
         """Less their mean in each stratum and arm."""
-        group = 2 * self.stratum + self.arm
-        return values - (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]
+        return centred(values, 2 * self.stratum + self.arm)
+
+
+def centred(values: Floats, group: Ints) -> Floats:
+    return values - (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]

@@ -15,6 +15,7 @@ import pyarrow as pa
 from optvr.moments import Floats, Ints
 from optvr.sources.memory.frame import Frame, Values
 from optvr.sources.memory.labels import to_labels
+from optvr.sources.words import BLANKS, are_slips
 
 Index = slice | Ints
 Reader = Callable[[Index], Floats]
@@ -22,7 +23,6 @@ Reader = Callable[[Index], Floats]
 _SECONDS_A_DAY = 86_400
 _TICKS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _WORDS = {"true": 1.0, "false": 0.0}
-_BLANKS = {"na", "n/a", "nan", "null", "none", "#n/a"}
 
 
 def to_numbers(frame: Frame, name: str, *, or_category: bool = False) -> Reader | None:
@@ -104,11 +104,9 @@ def _all_numbers(values: Any) -> bool:
 
 
 def _stray(words: Ints, numbers: Ints) -> bool:
-    """Whether the words are slips among numbers, unlike the `3+` of `0, 1, 2, 3+`."""
-    if words.sum() >= numbers.sum():
-        return False
-    few_rows = words.sum() <= max(2, 0.01 * numbers.sum())
-    return bool(few_rows or np.count_nonzero(numbers) > 20 * np.count_nonzero(words))
+    """Each array holds the count of each distinct value."""
+    distinct = (int(np.count_nonzero(counts)) for counts in (words, numbers))
+    return are_slips(int(words.sum()), int(numbers.sum()), *distinct)
 
 
 def _parse(label: Any) -> float | None:
@@ -117,7 +115,7 @@ def _parse(label: Any) -> float | None:
     if isinstance(label, Real | Decimal):
         return float(label)
     text = label.lower()
-    if text in _WORDS or text in _BLANKS:
+    if text in _WORDS or text in BLANKS:
         return _WORDS.get(text, np.nan)
     try:
         return None if "_" in text else float(text)

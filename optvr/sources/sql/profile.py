@@ -14,10 +14,10 @@ from optvr.sources.sql.dialects import Sql, ref, select, string
 from optvr.sources.sql.expressions import TableSql
 from optvr.sources.sql.layout import Layout, numeric_columns
 from optvr.sources.sql.origins import covariate_origin, origin_names, origins_query
+from optvr.sources.words import BLANKS, are_slips
 
 Fetch = Callable[[exp.Select], Sequence[Mapping[str, Any]]]
 
-_BLANKS = ("na", "n/a", "nan", "null", "none", "#n/a")
 # What a text column holds, from its distinct values and their counts.
 _TALLY = {
     "gaps": "SUM(CASE WHEN phrase IS NULL THEN n END)",
@@ -85,7 +85,7 @@ class Profiler:
 
     def _is_word(self, text: Sql) -> Sql:
         fill = self.table.dialect.fill
-        absent = fill("LOWER(a)", text).isin(*map(string, _BLANKS))
+        absent = fill("LOWER(a)", text).isin(*map(string, BLANKS))
         return fill("NOT (a) AND NOT (b)", self._is_number(text), absent)
 
     def _tally(self, name: str) -> dict[str, int]:
@@ -126,9 +126,5 @@ class Profiler:
 
 
 def _mostly_numbers(tally: Mapping[str, int]) -> bool:
-    """Whether any words are slips among numbers, unlike the `3+` of `0, 1, 2, 3+`."""
-    words, numbers = tally["words"], tally["numbers"]
-    few = (
-        words <= max(2, 0.01 * numbers) or tally["distinct_numbers"] > 20 * tally["distinct_words"]
-    )
-    return not words or (words < numbers and few)
+    counts = (tally[key] for key in ("words", "numbers", "distinct_words", "distinct_numbers"))
+    return not tally["words"] or are_slips(*counts)
