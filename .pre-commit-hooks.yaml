@@ -1,0 +1,9 @@
+# The hook checks the whole folder, not just the changed files, so that it sees duplicate names.
+- id: optvr-check
+  name: optvr check
+  description: Reject experiment metrics that are biased or have no feasible adjustment.
+  entry: optvr check
+  args: [metric_specs]
+  language: python
+  files: \.ya?ml$
+  pass_filenames: false
