@@ -149,3 +149,8 @@ def test_distinct_ids_stay_distinct(ids):
 def test_grouped_amounts_come_back(cents, marks):
     text = f"{cents / 100:,.2f}".translate(str.maketrans(",.", marks))
     assert parse_numeral(text).values[marks[1]] == cents / 100
+
+
+@pytest.mark.parametrize("label", [True, False])
+def test_a_no_break_space_makes_no_second_value(column, label):
+    assert column(["New\u00a0York", "New York"], label=label) == ["New York"] * 2

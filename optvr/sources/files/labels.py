@@ -12,6 +12,7 @@ from optvr.sources.files.grid import CellError, is_text, mask_of, trim
 
 # Up to 15 digits are exact in a float. `1.000` is left out, since it may be a thousand.
 _WHOLE = r"^(0|-?[1-9][0-9]{0,14})([.,](0|00|0{4,}))?$"
+_NO_BREAK_SPACE = "[\u00a0\u2007\u202f]"
 _ROUNDED_BY_SPREADSHEET = r"^[1-9][.,][0-9]{1,5}E\+(1[1-9]|[2-9][0-9])$"
 
 
@@ -42,11 +43,12 @@ def to_labels(cells: pa.ChunkedArray) -> Any:
 
 
 def to_text(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Trimmed text with accents composed, and null for an empty cell."""
+    """Trimmed text with accents composed and plain spaces, and null for an empty cell."""
     text = trim(cells)
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         distinct = pc.unique(text).drop_null()
-        composed = [unicodedata.normalize("NFC", label) for label in distinct.to_pylist()]
+        spaced = pc.replace_substring_regex(distinct, _NO_BREAK_SPACE, " ")
+        composed = [unicodedata.normalize("NFC", label) for label in spaced.to_pylist()]
         text = pc.take(pa.array(composed, text.type), pc.index_in(text, distinct))
     return pc.if_else(pc.equal(text, ""), pa.scalar(None, text.type), text)
 
