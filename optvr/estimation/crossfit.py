@@ -169,14 +169,18 @@ class CrossFit:
 
     def moments(self) -> Moments:
         """By (stratum, arm, fold): each part of v_g g, the prediction for the row's own arm, and
-        the terms. Predictions have mean 0 in each fold."""
+        the terms. Predictions have mean 0 in each stratum.
+
+        The built-in models share one centre. Another learner's constant may differ between folds,
+        so it is taken out of each, at the price of adding the folds' chance means to the variance.
+        """
         comparison, count = self.comparison, len(self.parts) + 1
         if self.predicted is None:
             cells = _centre(self._cells, comparison.d, axes=(1, 2)).transform(self._line_map())
         else:
             cells = self.predicted.reshape(*comparison.pair.shape)
             cells = _centre(as_units(cells) if comparison.clustered else cells, count, axes=(1, 2))
-        return _centre(cells, count, axes=(0, 1))
+        return cells if self.built_in else _centre(cells, count, axes=(0, 1))
 
     def _line_map(self) -> Floats:
         comparison, slopes = self.comparison, self._slopes.swapaxes(0, 1)

@@ -17,7 +17,8 @@ def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.Dat
     own, (stratum, _, fold), found = predictor.predict(rows)
     weights = np.array(list(adjustment.blend.values()))
     at = comparison.linearization()
-    g = centred(centred(weights @ predictor.mix(found, stratum), stratum), fold)
+    g = centred(weights @ predictor.mix(found, stratum), stratum)
+    g = g if fit.built_in else centred(g, fold)
     effect = centred(weights @ (found[:, 1] - found[:, 0]), fold)
     assert rows.position is not None
     columns = {

@@ -42,6 +42,20 @@ def test_auto_finds_what_a_line_misses(bend):
 
 
 @each_learner
+def test_a_nearly_perfect_covariate_leaves_only_the_noise(learner):
+    found = fit(experiment().eval("y = y + 100 * x2"), learner=learner)
+    assert excess(found) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("learner", ["linear", "auto", LinearRegression()])
+def test_each_rows_g_gives_the_estimate_again(learner):
+    data = experiment().eval("y = y + abs(x0)").assign(user=np.arange(2000))
+    found = fit(data, learner=learner, unit="user", predictions=True)
+    again = metric().estimate(data.assign(g=found.predictions.g), **ARMS, g="g")
+    assert again.effect == pytest.approx(found.effect, rel=1e-10)
+
+
+@each_learner
 def test_constant_repeated_and_collinear_covariates_are_harmless(learner):
     data = experiment().assign(one=1.0, word="a", empty=np.nan).eval("twin = x0\nsum = x0 + x1")
     more = fit(data, [*X, "one", "word", "empty", "twin", "sum"], learner=learner)
