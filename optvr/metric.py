@@ -74,7 +74,8 @@ def compile_metric(
         raise SpecError(f"g_size must be a whole number from 1 to {limits.G_COMPONENTS}.")
     spec = dict(f) if isinstance(f, Mapping) else {"f": f, "responses": responses}
     extras = {"h": h, "name": name, "null_value": null_value}
-    extras["positive"] = positive if isinstance(positive, str) else list(positive or ()) or None
+    is_several = isinstance(positive, Iterable) and not isinstance(positive, str)
+    extras["positive"] = (list(positive) or None) if is_several else positive
     extras["responses"] = None if isinstance(responses, str) and responses == "y" else responses
     spec.update({key: value for key, value in extras.items() if value is not None})
     run = CURRENT_RUN.get()

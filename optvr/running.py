@@ -16,7 +16,7 @@ from optvr.estimation.comparison import Comparison, pairs_of
 from optvr.estimation.learners.auto import SCAN_FOLDS
 from optvr.estimation.missing import require_complete
 from optvr.estimation.options import Options
-from optvr.estimation.request import build_request
+from optvr.estimation.request import build_request, names_of
 from optvr.estimation.result import Check, Estimate
 from optvr.estimation.scan import Label, Request, Source
 from optvr.moments import Floats
@@ -109,6 +109,8 @@ def _require_one(control: Label, treatments: list[Label]) -> None:
 
 
 def estimate(metric: CompiledMetric, data: Any, **settings: Any) -> Result:
+    if names_of(settings.get("by"), "by"):
+        raise DataError("`by` gives a result for each segment. Use optvr.analyze for those.")
     estimates, _ = run([metric], data, settings, _require_one)
     if estimates[0].reason:
         raise UndefinedError(estimates[0].reason)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import sympy as sp
 
-from optvr.compiler.derivation import Derivation
+from optvr.compiler.derivation import Derivation, without_caches
 from optvr.compiler.verdicts import Cancellation, Feasibility
 from optvr.errors import DataError, Diagnostic, UndefinedError
 from optvr.spec.binding import rebind
@@ -33,6 +33,8 @@ class Proof:
     null_value: float | None
     diagnostics: tuple[Diagnostic, ...] = ()
     reduction: str | None = None  # how a vector g became a scalar
+
+    __getstate__ = without_caches
 
     @cached_property
     def mu_g(self) -> sp.Expr | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +21,11 @@ if TYPE_CHECKING:
     from optvr.compiler.autodiff import Autodiff
 
 
+def without_caches(self: Any) -> dict[str, Any]:
+    """A dataclass's state for pickling. What it has cached holds functions that do not pickle."""
+    return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
 @dataclass(frozen=True, eq=False)
 class Derivation:
     """Everything here is independent of column names, so `bind` shares it.
@@ -29,6 +34,8 @@ class Derivation:
     """
 
     definition: Definition
+
+    __getstate__ = without_caches
 
     @property
     def means(self) -> tuple[sp.Symbol, ...]:

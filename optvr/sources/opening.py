@@ -40,6 +40,10 @@ def open_source(
 
 def load_frame(data: Any, requests: Sequence[Request], read_options: ReadOptions = None) -> Frame:
     """A frame, or one file read whole, with the columns that the requests need."""
+    if isinstance(data, list | tuple) or (
+        isinstance(data, str | os.PathLike) and os.path.isdir(data)
+    ):
+        raise DataError("This needs its rows in memory. Give one file or one frame, or a sample.")
     if not isinstance(data, str | os.PathLike):
         if read_options and any(value is not None for value in read_options.values()):
             raise DataError("read_options are for files. This data is already a table.")

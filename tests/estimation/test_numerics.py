@@ -1,6 +1,7 @@
 """Invariances that hold in exact arithmetic, and so serve as their own expected values."""
 
 import logging
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
@@ -91,6 +92,13 @@ def test_new_row_counts_and_columns_cause_no_retrace(caplog):
 
     assert traces(fresh, 500) > 0
     assert traces(fresh, 777) == traces(fresh.bind(y="z"), 1234) == 0
+
+
+@pytest.mark.parametrize("name", ["lift", "correlation"])
+def test_a_metric_can_be_sent_to_another_process(name):
+    used = optvr.load_metrics(f"builtin:{name}")[name]
+    expected = used.estimate(experiment(), **ARMS, covariates=X)
+    assert pickle.loads(pickle.dumps(used)).estimate(experiment(), **ARMS, covariates=X) == expected
 
 
 def test_the_estimator_takes_moments():
