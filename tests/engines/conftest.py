@@ -135,6 +135,7 @@ def engine(request, tmp_path):
             pq.write_table(to_arrow(frame), path, coerce_timestamps="us")
             return session.read.parquet(str(path)).repartition(3), {}
         connection = duckdb.connect()
+        request.addfinalizer(connection.close)  # a relation may not keep it alive
         connection.from_arrow(to_arrow(frame)).to_table("units")
         if name == "relation":
             return connection.sql("FROM units"), {}

@@ -71,7 +71,7 @@ class Frame:
         if isinstance(self.data, pa.Table):
             return _from_arrow(self.data.column(place))
         series = self.data.to_series(place)
-        if series.dtype.is_object():
+        if str(series.dtype) == "Object":
             return series.to_numpy()
         return _from_arrow(pa.chunked_array([part.to_arrow() for part in series.get_chunks()]))
 
