@@ -18,7 +18,7 @@ from optvr.estimation.learners.predictor import Predictor, Reducer, View
 from optvr.estimation.learners.regressor import fit_regressor
 from optvr.estimation.options import Options
 from optvr.estimation.request import MAX_FOLDS
-from optvr.estimation.scan import Rows, Source
+from optvr.estimation.scan import Rows, Source, crowded
 from optvr.estimation.strategy import STRATEGIES
 from optvr.moments import Floats, Ints, Moments
 from optvr.threads import threaded
@@ -98,7 +98,8 @@ class CrossFit:
         slots = np.full(len(comparison.scan.cells), -1)
         slots[pair.cells] = pair.slots
         factors, fills = comparison.kernel.factors, self._imputation[0]
-        return View(slots, pair.shape, comparison.outcome, comparison.origin, factors, fills)
+        keyed = self.built_in and bool(crowded(comparison.scan.features))
+        return View(slots, pair.shape, comparison.outcome, comparison.origin, factors, fills, keyed)
 
     @property
     def predictor(self) -> Predictor:
@@ -122,9 +123,11 @@ class CrossFit:
         for model in each(fit, range(len(self.comparison.pair.folds))):
             models.append(model)
             tick()
-        if self.built_in and not any(getattr(model, "stages", ()) for model in models):
+        if self.built_in and all(getattr(model, "is_line", True) for model in models):
             return False
-        self._models, self.parts = models, auto.PARTS if self.built_in else self.parts
+        self._models = models
+        if self.built_in:
+            self.parts = auto.PARTS if self._view.keyed else auto.PARTS[:-1]
         return True
 
     def _fit_fold(self, fold: int, sample: Rows, index: Ints, place: Ints) -> FoldModel | None:

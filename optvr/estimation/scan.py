@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import zlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from optvr.moments import Floats, Ints, Moments
 from optvr.spec.rows import RowExpr
@@ -112,7 +116,7 @@ class Rows:
     `cell` indexes `Scan.cells`. `features` is (rows, features) and `responses` has one
     (rows, responses) array for each outcome; neither has its origin taken off. `cluster` is any
     integer code that tells these rows' clusters apart. `position` is the row's place in the
-    user's table, where a source has one.
+    user's table, where a source has one. `keys` has the `level_keys` of each `crowded` covariate.
     """
 
     cell: Ints
@@ -120,6 +124,7 @@ class Rows:
     responses: tuple[Floats, ...]
     cluster: Ints | None = None
     position: Ints | None = None
+    keys: tuple[Floats, ...] = ()
 
 
 class Source(Protocol):
@@ -145,6 +150,17 @@ class Source(Protocol):
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         """Apply a picklable function to batches that cover the table and split no cluster."""
         ...
+
+
+def crowded(features: Iterable[Feature]) -> list[str]:
+    """The categories that have all the features they may, and so perhaps more levels."""
+    levels = Counter(feature.column for feature in features if feature.kind == "level")
+    return [column for column, count in levels.items() if count == MAX_LEVELS]
+
+
+def level_keys(texts: Iterable[str | None]) -> Floats:
+    """A number for each level that is the same in every batch and process."""
+    return np.array([zlib.crc32((text or "").encode()) for text in texts], dtype=np.float64)
 
 
 def choose_levels(counts: Mapping[str, int]) -> Sequence[str]:

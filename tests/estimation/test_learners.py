@@ -80,6 +80,14 @@ def test_covariates_as_they_come(learner):
         assert excess(found) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.parametrize("engine", ["memory", "duckdb"])
+def test_a_category_with_hundreds_of_levels(engine):
+    data, rng = experiment(12_000), np.random.default_rng(1)
+    city = rng.integers(0, 300, 12_000)
+    data = data.assign(y=data.y + rng.normal(size=300)[city], city=[f"city {c}" for c in city])
+    assert excess(fit(data, [*X, "city"], engine=engine)) < 1.1
+
+
 class Tenfold(LinearRegression):
     def predict(self, x):
         return 10 * super().predict(x)

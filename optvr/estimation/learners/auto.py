@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from optvr.estimation.learners.base import Regression, Training
+from optvr.estimation.learners.levels import LevelMeans, fit_levels
 from optvr.estimation.learners.smooth import fit_smooth
 from optvr.estimation.learners.trees import fit_trees
 from optvr.moments import Floats
 
 Fit = Callable[[Floats, Floats, Floats | None, int], Regression | None]
 
-PARTS = ("linear", "smooth", "trees")
+PARTS = ("linear", "smooth", "trees", "rare levels")
 SAMPLE_ROWS = 500_000
 SCAN_FOLDS = 10
 _SMOOTH_ROUNDS = 3
@@ -59,10 +60,15 @@ class Stack:
     live: np.ndarray
     stages: tuple[_Stage, ...] = ()
     rival: _Stage | None = None  # fitted in place of all the stages, and averaged with them
+    levels: tuple[LevelMeans | None, ...] = ()  # for the columns of keys that follow the features
+
+    @property
+    def is_line(self) -> bool:
+        return not (self.stages or any(self.levels))
 
     def predict(self, features: Floats) -> Floats:
-        parts = np.zeros((len(PARTS), 2, len(features)))
-        parts[0] = self.slopes @ (features - self.centre).T
+        parts, width = np.zeros((len(PARTS), 2, len(features))), len(self.centre)
+        parts[0] = self.slopes @ (features[:, :width] - self.centre).T
         x = self.inputs(features) if self.stages else features
         for stage in self.stages:
             x[:, -1] = parts.sum(axis=0).mean(axis=0)
@@ -71,11 +77,13 @@ class Stack:
             x[:, -1] = parts[0].mean(axis=0)
             parts[self.rival.part] += self.rival.predict(x)
             parts[1:] /= 2
+        for model, keys in zip(self.levels, features.T[width:], strict=False):
+            parts[-1] += model.predict(keys) if model else 0
         return parts
 
     def inputs(self, features: Floats) -> Floats:
         x = np.empty((len(features), self.live.sum() + 1), order="F")
-        x[:, :-1] = features[:, self.live]
+        x[:, :-1] = features[:, : len(self.live)][:, self.live]
         return x
 
 
@@ -97,7 +105,21 @@ def fit_stack(line: Stack, training: Training) -> Stack:
     # Trees grown straight on the line err differently, so the mean of the two does better.
     is_rugged = stages and any(model.gain > _RUGGED for model in trees.models)
     rival = on_top(straight, 2, fit_trees) if is_rugged else None
-    return replace(line, stages=(*stages, *([trees] if trees.models else [])), rival=rival)
+    stack = replace(line, stages=(*stages, *([trees] if trees.models else [])), rival=rival)
+    return _with_levels(stack, training)
+
+
+def _with_levels(stack: Stack, training: Training) -> Stack:
+    """These come last: a later stage would take their fit to the rows' own noise for signal."""
+    columns, levels = training.features.T[len(stack.centre) :], []
+    if not len(columns):
+        return stack
+    fitted = np.choose(training.arm, stack.predict(training.features).sum(axis=0))
+    left = training.centred(training.target - fitted)
+    for keys in columns:
+        levels.append(model := fit_levels(keys, left))
+        left = left - model.predict(keys) if model else left
+    return replace(stack, levels=tuple(levels))
 
 
 def _fit_stage(part: int, fit: Fit, x: Floats, y: Floats, training: Training) -> _Stage:

@@ -17,7 +17,8 @@ class View:
     """How one comparison reads a scan's rows.
 
     `slots` takes a cell to its place in `shape`, which is (stratum, arm, fold), or to -1.
-    `fills` lists each (value, its missing indicator, the number to put in).
+    `fills` lists each (value, its missing indicator, the number to put in). With `keyed`, the
+    rows' keys follow their features.
     """
 
     slots: Ints
@@ -26,6 +27,7 @@ class View:
     origin: Floats
     factors: tuple[tuple[int, ...], ...]
     fills: list[tuple[int, int, float]]
+    keyed: bool
 
     def select(self, rows: Rows) -> tuple[Ints, Ints]:
         """The places of the comparison's own rows, and their (stratum, arm, fold)."""
@@ -37,7 +39,7 @@ class View:
         features = rows.features.T.take(index, axis=1).T
         for value, indicator, fill in self.fills:
             features[features[:, indicator] == 1, value] = fill
-        return features
+        return np.vstack([features.T, *(k[index] for k in rows.keys)]).T if self.keyed else features
 
     def terms(self, rows: Rows, index: Ints) -> Floats:
         centred = rows.responses[self.outcome][index] - self.origin

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sqlglot import exp
 
 from optvr.errors import DataError
-from optvr.estimation.scan import Cell, Rows, Scan
+from optvr.estimation.scan import Cell, Rows, Scan, crowded, level_keys
 from optvr.moments import Floats, Ints
 from optvr.sources.sql.decode import cell_of
 from optvr.sources.sql.dialects import double, ref, select
@@ -124,12 +124,16 @@ class RowReader:
             ),
             cluster=None if request.cluster is None else _codes(table["cluster_id"]),
             position=table["place"].to_numpy() if self.positions else None,
+            keys=tuple(_keys(self._covariate(table, name)) for name in crowded(layout.features)),
         )
+
+    def _covariate(self, table: pa.Table, name: str) -> pa.ChunkedArray:
+        return table[f"covariate_{self.layout.request.covariates.index(name)}"]
 
     def _features(self, table: pa.Table) -> Floats:
         features = np.empty((len(self.layout.features), table.num_rows))
         for row, feature in zip(features, self.layout.features, strict=True):
-            column = table[f"covariate_{self.layout.request.covariates.index(feature.column)}"]
+            column = self._covariate(table, feature.column)
             if feature.kind == "value":
                 row[:] = _floats(column.fill_null(feature.origin))
             elif feature.kind == "missing":
@@ -155,6 +159,11 @@ class RowReader:
 
 def _floats(column: pa.ChunkedArray) -> Floats:
     return np.asarray(column.to_numpy(), dtype=np.float64)
+
+
+def _keys(column: pa.ChunkedArray) -> Floats:
+    encoded = pc.dictionary_encode(column.combine_chunks(), null_encoding="encode")
+    return np.asarray(level_keys(encoded.dictionary.to_pylist())[encoded.indices.to_numpy()])
 
 
 def _codes(column: pa.ChunkedArray) -> Any:

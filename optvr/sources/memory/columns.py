@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from optvr.estimation.scan import Request
+from optvr.estimation.scan import Request, crowded
 from optvr.moments import Floats, Ints
 from optvr.sources.memory.expressions import to_reader
-from optvr.sources.memory.features import origin_of, to_features
+from optvr.sources.memory.features import origin_of, to_features, to_keys
 from optvr.sources.memory.frame import Frame
 from optvr.sources.memory.numbers import Index, Reader
 from optvr.sources.memory.products import Shape
@@ -23,6 +23,7 @@ class Columns:
             for name in request.covariates
             for feature, read in to_features(frame, name).items()
         }
+        self.keys = [to_keys(frame, name) for name in crowded(self.features)]
         exprs = dict.fromkeys(expr for outcome in self.outcomes for expr in outcome.responses)
         self.responses = {expr: to_reader(expr, frame) for expr in exprs}
         terms = [[tuple(o.responses[j] for j in own) for own in o.factors] for o in self.outcomes]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from optvr.estimation.scan import Feature, choose_levels
+from optvr.estimation.scan import Feature, choose_levels, level_keys
 from optvr.moments import Floats
 from optvr.sources.memory.frame import Frame
 from optvr.sources.memory.labels import Labels, to_labels, to_text
@@ -43,6 +43,12 @@ def to_features(frame: Frame, name: str) -> dict[Feature, Reader]:
         return np.where(np.isnan(values), origin, values)
 
     return {value: filled, Feature(name, "missing"): lambda i: np.isnan(read(i)).astype(np.float64)}
+
+
+def to_keys(frame: Frame, name: str) -> Reader:
+    labels = to_labels(frame.values(name))
+    keys = level_keys(None if level is None else to_text(level) for level in labels.levels)
+    return lambda index: keys[labels.codes[index]]
 
 
 def _complete(frame: Frame, name: str, read: Reader) -> bool:

@@ -45,6 +45,7 @@ class _Layout:
             self.columns.raw_responses(index),
             None if cluster is None else cluster[index],
             index,
+            tuple(read(index) for read in self.columns.keys),
         )
 
 
