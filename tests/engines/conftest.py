@@ -30,7 +30,7 @@ _POSTGRES_TYPES = {
 
 
 def unavailable(reason):
-    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    (pytest.fail if os.environ.get("OPTVR_TEST_ENGINES") == "required" else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")

@@ -132,7 +132,7 @@ def test_always_valid_intervals_hold_over_fifty_looks():
 
 
 def test_the_always_valid_width_is_the_published_one():
-    """Waudby-Smith et al. (2024), Theorem 2.2, with the tuning of its appendix."""
+    """The normal-mixture margin of Waudby-Smith et al., with rho tuned for 1,000 units."""
     found = metric().estimate(experiment(3000), **ARMS, always_valid=True, planned_n=1000)
     t, rho2 = 3000, (-2 * np.log(0.05) + np.log(1 - 2 * np.log(0.05))) / 1000
     width = np.sqrt(2 * (t * rho2 + 1) / (t**2 * rho2) * np.log(np.sqrt(t * rho2 + 1) / 0.05))
