@@ -63,7 +63,7 @@ def intervals(
 
 
 def main() -> None:
-    given = options(learner="linear", metrics=["all"], rows=4000, runs=2000)
+    given = options(learner="linear", metrics=["all"], rows=20_000, runs=2000)
     names, columns = tuple(given.metrics), []
     for share, effect in CASES:
         run = partial(intervals, names, given.learner, given.rows, share, effect)
