@@ -48,6 +48,7 @@ def draw(arm: np.ndarray, effect: float, seed: int) -> pd.DataFrame:
     return pd.DataFrame({"arm": arm, **columns, **dict(zip(COVARIATES, x, strict=True))})
 
 
+@cache
 def truths(names: tuple[str, ...], effect: float) -> list[float]:
     both = pd.concat([draw(np.full(4_000_000, arm), effect, 2**31) for arm in (0, 1)])
     return [result.effect for result in optvr.analyze(both, metrics(names), **ARMS)]

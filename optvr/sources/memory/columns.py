@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from optvr.estimation.scan import Request, crowded
@@ -17,13 +19,12 @@ class Columns:
     """Reads the features, then the plain responses, then the products of those."""
 
     def __init__(self, frame: Frame, request: Request) -> None:
-        self.outcomes = request.outcomes
+        self._frame, self.outcomes = frame, request.outcomes
         self.features = {
             feature: read
             for name in request.covariates
             for feature, read in to_features(frame, name).items()
         }
-        self.keys = [to_keys(frame, name) for name in crowded(self.features)]
         exprs = dict.fromkeys(expr for outcome in self.outcomes for expr in outcome.responses)
         self.responses = {expr: to_reader(expr, frame) for expr in exprs}
         terms = [[tuple(o.responses[j] for j in own) for own in o.factors] for o in self.outcomes]
@@ -38,6 +39,11 @@ class Columns:
             *((read, feature.origin) for feature, read in self.features.items()),
             *((self.responses[expr], origin) for expr, origin in self.origins.items()),
         ]
+
+    @cached_property
+    def keys(self) -> list[Reader]:
+        """Only the learners that read rows need these, so a scan does not pay for them."""
+        return [to_keys(self._frame, name) for name in crowded(self.features)]
 
     def fill(self, index: Index, order: Ints | None, out: Floats) -> None:
         """Write the features and terms of the rows at `index`, in `order`, one column a line."""
