@@ -66,7 +66,7 @@ def run(
 
 def _require_known(settings: dict[str, Any]) -> None:
     known = [*_COLUMN_OPTIONS, *_SOURCE_OPTIONS, *Options.names()]
-    for name in settings.keys() - known:
+    if name := next((name for name in settings if name not in known), None):
         raise DataError(f"There is no option `{name}`. {suggest(name, known, 'options')}")
     if not {"variant", "control"} <= settings.keys():
         raise DataError("Give variant, the column of arms, and control, the control arm's value.")

@@ -31,7 +31,7 @@ class _InOrder:
 
     def _as_ordered_terms(self, expr: sp.Expr, order: object = None) -> list[sp.Expr]:
         def place(term: sp.Expr) -> tuple[Any, ...]:
-            ranks = [rank for rank in _ranks(term) if _ORDER[rank : rank + 1] != ("gamma",)]
+            ranks = [rank for rank in _ranks(term) if rank != _ORDER.index("gamma")]
             names = sorted(symbol.name for symbol in term.free_symbols)
             return term.is_number, GAMMA in sp.Mul.make_args(term), ranks[:1], names
 

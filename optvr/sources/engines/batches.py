@@ -162,11 +162,14 @@ def _floats(column: pa.ChunkedArray) -> Floats:
 
 
 def _keys(column: pa.ChunkedArray) -> Floats:
-    encoded = pc.dictionary_encode(column.combine_chunks(), null_encoding="encode")
+    encoded = _encoded(column)
     return np.asarray(level_keys(encoded.dictionary.to_pylist())[encoded.indices.to_numpy()])
 
 
 def _codes(column: pa.ChunkedArray) -> Any:
     """0, 1, 2... for the distinct values, in the order that they first appear."""
-    encoded = pc.dictionary_encode(column.combine_chunks(), null_encoding="encode")
-    return encoded.indices.to_numpy().astype(np.int64)
+    return _encoded(column).indices.to_numpy().astype(np.int64)
+
+
+def _encoded(column: pa.ChunkedArray) -> pa.DictionaryArray:
+    return pc.dictionary_encode(column.combine_chunks(), null_encoding="encode")

@@ -49,18 +49,17 @@ def assign(frame: Frame, request: Request, dropped: Any, width: int) -> Assignme
     if unit:
         _require_distinct(frame, str(request.unit), unit)
     identities = [labels for labels in (cluster, unit) if labels]
+    groups = Labels(codes, list(range(len(keys))))
     if isinstance(request.folds, str):
         named[request.folds] = _identities(frame, request.folds, "fold") or Labels(codes, [])
+        ordering, pairs = _with_folds(groups, named[request.folds])
+    else:
+        ordering, pairs = _with_seeded_folds(groups, request, identities, dropped, width)
     if cluster:
         for name, labels in named.items():
             if name in (request.variant, *request.strata, request.folds):
                 _require_nested(frame, str(request.cluster), cluster, name, labels)
     by = len(request.by)
-    groups = Labels(codes, list(range(len(keys))))
-    if isinstance(request.folds, str):
-        ordering, pairs = _with_folds(groups, named[request.folds])
-    else:
-        ordering, pairs = _with_seeded_folds(groups, request, identities, dropped, width)
     cells = [Cell(keys[i][:by], keys[i][by:-1], keys[i][-1], fold) for i, fold in pairs]
     return Assignment(ordering, cells, cluster.codes if cluster else None, identities)
 
