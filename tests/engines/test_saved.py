@@ -61,9 +61,7 @@ SAVERS = {
     "upper case, shuffled": lambda frame, path: frame.rename(columns=str.upper)[::-1],
     "parquet": lambda frame, path: frame.to_parquet(path) or path,
     "csv": lambda frame, path: frame.to_csv(path) or path,
-    "csv through pandas": lambda frame, path: (
-        frame.to_csv(path) or pd.read_csv(path, engine="pyarrow")
-    ),
+    "csv through pandas": lambda frame, path: frame.to_csv(path) or pd.read_csv(path),
     "european csv": lambda frame, path: (
         frame.to_csv(path, sep=";", decimal=",", encoding="utf-16") or path
     ),
