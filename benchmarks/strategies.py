@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.harness import options, print_table, simulate
 from benchmarks.worlds import ARMS, COVARIATES, WORLDS
-from optvr.estimation.strategy import STRATEGIES
+from optvr.learners.strategy import STRATEGIES
 
 
 def variances(name: str, rows: int, share: float, seed: int) -> list[float]:

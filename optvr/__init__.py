@@ -8,7 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from optvr.errors import (
+from optvr.core.errors import (
     CancellationError,
     DataError,
     InfeasibleError,
@@ -19,8 +19,8 @@ from optvr.errors import (
 
 if TYPE_CHECKING:
     from optvr.api import analyze
+    from optvr.core.moments import Moments
     from optvr.metric import Metric, compile_metric, load_metrics, symbols
-    from optvr.moments import Moments
     from optvr.planning import aa, plan
     from optvr.results import Result, Results
     from optvr.sql_api import sql, target_sql
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "analyze": "optvr.api",
     **dict.fromkeys(["Metric", "compile_metric", "load_metrics", "symbols"], "optvr.metric"),
-    "Moments": "optvr.moments",
+    "Moments": "optvr.core.moments",
     **dict.fromkeys(["aa", "plan"], "optvr.planning"),
     **dict.fromkeys(["Result", "Results"], "optvr.results"),
     **dict.fromkeys(["sql", "target_sql"], "optvr.sql_api"),

@@ -8,15 +8,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from optvr.backends.opening import ReadOptions, input_files
+from optvr.core.errors import SpecError
 from optvr.data_check import check_data
-from optvr.errors import SpecError
-from optvr.estimation.options import Progress
-from optvr.estimation.request import Names, outcome_columns, outcome_of
-from optvr.estimation.result import Alternative
+from optvr.inference.options import Progress
+from optvr.inference.request import Names, outcome_columns, outcome_of
+from optvr.inference.result import Alternative
 from optvr.metric import Metric, compile_metric, load_metrics
 from optvr.results import Results
 from optvr.running import run
-from optvr.sources.opening import ReadOptions, input_files
 
 __all__ = ["Metrics", "analyze", "check_data", "inputs_of", "to_metrics"]
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from optvr.backends.memory.frame import ADDED_ARM, Frame
+from optvr.backends.memory.source import MemorySource
+from optvr.backends.opening import load_frame
 from optvr.compiler.compiled import CompiledMetric
-from optvr.errors import DataError
-from optvr.estimation.arms import choose_arms
-from optvr.estimation.comparison import Comparison, Pair, pairs_of
-from optvr.estimation.missing import require_complete
-from optvr.estimation.request import build_request
-from optvr.sources.memory.frame import ADDED_ARM, Frame
-from optvr.sources.memory.source import MemorySource
-from optvr.sources.opening import load_frame
+from optvr.core.errors import DataError
+from optvr.inference.arms import choose_arms
+from optvr.inference.comparison import Comparison, Pair, pairs_of
+from optvr.inference.missing import require_complete
+from optvr.inference.request import build_request
 
 # The one cell of a table with no arms, standing for both.
 _WHOLE = Pair((), ("all", "all"), [()], [0], np.zeros(2, int), np.array([[0, 0], [0, 1], [0, 0]]))

@@ -14,7 +14,7 @@ from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
 from optvr.compiler.pipeline import review_spec
 from optvr.compiler.python_specs import CURRENT_RUN, Rejected
 from optvr.compiler.review import Review, error_for
-from optvr.errors import OptvrWarning, SpecError, SpecPathError
+from optvr.core.errors import OptvrWarning, SpecError, SpecPathError
 from optvr.spec import limits
 from optvr.spec.located import locate
 from optvr.spec.symbols import symbols

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from optvr.api import Metrics, inputs_of, to_metrics
-from optvr.errors import DataError
-from optvr.estimation.options import Progress, require_count, require_share
-from optvr.estimation.power import Plan, Sizing, size_experiment
-from optvr.estimation.request import Names, names_of
-from optvr.estimation.splits import ErrorRates, summarize_splits
+from optvr.backends.opening import ReadOptions
+from optvr.core.errors import DataError
+from optvr.inference.aa import ErrorRates, summarize_splits
+from optvr.inference.options import Progress, require_count, require_share
+from optvr.inference.power import Plan, Sizing, size_experiment
+from optvr.inference.request import Names, names_of
 from optvr.rehearsal import Rehearsal
 from optvr.results import Records
-from optvr.sources.opening import ReadOptions
 
 _MOST_CHUNKS = 100
 

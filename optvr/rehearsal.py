@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from optvr.backends.memory.frame import ADDED_ARM, Frame
+from optvr.backends.memory.labels import to_labels, to_text
+from optvr.backends.opening import ReadOptions, load_frame
 from optvr.compiler.compiled import CompiledMetric
-from optvr.errors import DataError
-from optvr.estimation.arms import find_arm, sort_labels
-from optvr.estimation.request import Names, build_request, needed_columns
-from optvr.estimation.result import Estimate
-from optvr.moments import Ints
+from optvr.core.errors import DataError
+from optvr.core.moments import Ints
+from optvr.inference.arms import find_arm, sort_labels
+from optvr.inference.request import Names, build_request, needed_columns
+from optvr.inference.result import Estimate
 from optvr.running import run
-from optvr.sources.memory.frame import ADDED_ARM, Frame
-from optvr.sources.memory.labels import to_labels, to_text
-from optvr.sources.opening import ReadOptions, load_frame
 
 CHUNK = "(chunk)"
 

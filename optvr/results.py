@@ -8,8 +8,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-from optvr.estimation.result import Check, Estimate
-from optvr.estimation.scan import Label
+from optvr.core.scan import Label
+from optvr.inference.result import Check, Estimate
 from optvr.report import comparison, exports, layout, terminal
 from optvr.report.overview import SHOWN_SETTINGS, Overview, arrange
 from optvr.report.writing import PathLike, write_output

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from optvr.backends.memory.source import MemorySource
+from optvr.backends.opening import ReadOptions, load_frame, open_source
+from optvr.backends.registry import saved_layout
 from optvr.compiler.compiled import CompiledMetric
-from optvr.errors import DataError, UndefinedError
-from optvr.estimation.analysis import run_analysis
-from optvr.estimation.arms import choose_arms, listed
-from optvr.estimation.comparison import Comparison, pairs_of
-from optvr.estimation.learners.auto import SCAN_FOLDS
-from optvr.estimation.missing import require_complete
-from optvr.estimation.options import Options
-from optvr.estimation.request import build_request, names_of
-from optvr.estimation.result import Check, Estimate
-from optvr.estimation.scan import Label, Request, Source
-from optvr.moments import Floats
+from optvr.core.errors import DataError, UndefinedError
+from optvr.core.moments import Floats
+from optvr.core.scan import Label, Request, Source
+from optvr.inference.analysis import run_analysis
+from optvr.inference.arms import choose_arms, listed
+from optvr.inference.comparison import Comparison, pairs_of
+from optvr.inference.missing import require_complete
+from optvr.inference.options import Options
+from optvr.inference.request import build_request, names_of
+from optvr.inference.result import Check, Estimate
+from optvr.learners.auto import SCAN_FOLDS
 from optvr.results import Result, Results
-from optvr.sources.engines.open_engine import saved_layout
-from optvr.sources.memory.source import MemorySource
-from optvr.sources.opening import ReadOptions, load_frame, open_source
 from optvr.spec.problems import suggest
 
 _COLUMN_OPTIONS = ("variant", "covariates", "folds", "seed", "unit", "cluster", "strata", "by", "g")

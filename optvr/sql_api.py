@@ -8,21 +8,21 @@ from dataclasses import replace
 from typing import Any
 
 from optvr.api import Metrics, to_metrics
-from optvr.errors import DataError
-from optvr.estimation.arms import choose_arms
-from optvr.estimation.options import require_choice
-from optvr.estimation.request import Names, build_request, needed_columns
-from optvr.estimation.scan import Feature, Request
+from optvr.backends.memory.labels import to_text
+from optvr.backends.registry import is_database, open_engine
+from optvr.backends.saved.format import saved_query
+from optvr.backends.sql.dialects import Dialect
+from optvr.backends.sql.expressions import Kind, TableSql
+from optvr.backends.sql.layout import Layout
+from optvr.backends.sql.source import SqlSource
+from optvr.backends.sql.target import target_query
+from optvr.backends.sql.weights import Weights, numeric_weights, symbolic_weights
+from optvr.core.errors import DataError
+from optvr.core.scan import Feature, Request
+from optvr.inference.arms import choose_arms
+from optvr.inference.options import require_choice
+from optvr.inference.request import Names, build_request, needed_columns
 from optvr.metric import Metric
-from optvr.sources.engines.open_engine import is_database, open_engine
-from optvr.sources.engines.source import SqlSource
-from optvr.sources.memory.labels import to_text
-from optvr.sources.sql.dialects import Dialect
-from optvr.sources.sql.expressions import Kind, TableSql
-from optvr.sources.sql.layout import Layout
-from optvr.sources.sql.saved_format import saved_query
-from optvr.sources.sql.target import target_query
-from optvr.sources.sql.weights import Weights, numeric_weights, symbolic_weights
 
 __all__ = ["sql", "target_sql"]
 

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import click
 
-from optvr.errors import DataError, OptvrError, OptvrWarning, SpecPathError
+from optvr.core.errors import DataError, OptvrError, OptvrWarning, SpecPathError
 
 _COMMANDS = {
     "check": "Verify metric specs, and say what to change.",

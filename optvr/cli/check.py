@@ -12,7 +12,7 @@ from optvr.cli import REJECTED, UNUSABLE
 from optvr.compiler.catalog import review_paths
 from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import Review
-from optvr.errors import Diagnostic
+from optvr.core.errors import Diagnostic
 from optvr.metric import as_metric
 from optvr.report.diagnostics import RENDERERS
 

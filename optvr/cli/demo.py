@@ -11,7 +11,7 @@ import click
 
 from optvr.cli import options, running
 from optvr.cli.options import flag, section
-from optvr.errors import DataError
+from optvr.core.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd

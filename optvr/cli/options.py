@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import click
 
-from optvr.sources.files.options import DATE_ORDERS, FILE_FORMATS, ReadOptions
+from optvr.readers.options import DATE_ORDERS, FILE_FORMATS, ReadOptions
 
 F = TypeVar("F", bound=Callable[..., Any])
 

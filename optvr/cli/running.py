@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from optvr.cli.options import take_read_options
-from optvr.errors import DataError, SpecError
+from optvr.core.errors import DataError, SpecError
 from optvr.report.writing import check_output, write_output
 
 if TYPE_CHECKING:
@@ -65,8 +65,8 @@ def prepare(options: dict[str, Any], **outputs: str | None) -> tuple[dict[str, A
 
     A flag that was not given is left out, so each default is kept in one place.
     """
+    from optvr.backends.opening import input_files
     from optvr.metric import load_metrics
-    from optvr.sources.opening import input_files
     from optvr.spec.paths import find_specs
 
     data, specs = options.pop("data"), options.pop("specs")
@@ -148,6 +148,6 @@ def _binds(metric: Metric, key: str, column: str) -> bool:
 
 
 def _names(metric: Metric) -> Iterator[str]:
-    from optvr.spec.rows import columns_of
+    from optvr.core.rows import columns_of
 
     return (name for expr in metric.responses.values() for name in columns_of(expr))

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from optvr.compiler.pipeline import review_spec
 from optvr.compiler.python_specs import review_python
 from optvr.compiler.review import Review
-from optvr.errors import Diagnostic, Span, SpecError
+from optvr.core.errors import Diagnostic, Span, SpecError
 from optvr.spec.decoding import read_source
 from optvr.spec.document import read_specs
 from optvr.spec.paths import SpecFile, find_specs

@@ -15,7 +15,7 @@ from typing import Any
 
 import sympy
 
-from optvr.spec.rows import Call, Number, RowExpr
+from optvr.core.rows import Call, Number, RowExpr
 
 Factors = tuple[tuple[int, ...], ...]
 

@@ -13,10 +13,10 @@ import sympy as sp
 
 from optvr.compiler.derivation import Derivation, without_caches
 from optvr.compiler.verdicts import Cancellation, Feasibility
-from optvr.errors import DataError, Diagnostic, UndefinedError
+from optvr.core.errors import DataError, Diagnostic, UndefinedError
+from optvr.core.rows import RowExpr, columns_of, render
 from optvr.spec.binding import rebind
 from optvr.spec.definition import Definition
-from optvr.spec.rows import RowExpr, columns_of, render
 
 if TYPE_CHECKING:
     from optvr.compiler.explanation import Explanation

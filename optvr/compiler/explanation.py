@@ -12,9 +12,9 @@ from optvr.compiler.algebra import tidy
 from optvr.compiler.constraint import Constraint, is_free, mixture
 from optvr.compiler.deadline import attempt
 from optvr.compiler.derivation import Derivation
+from optvr.core.rows import render
 from optvr.spec.builder import Formula
 from optvr.spec.printing import Response, latex_text, spec_text
-from optvr.spec.rows import render
 from optvr.spec.symbols import GAMMA, MU_G, F, split_name
 
 if TYPE_CHECKING:

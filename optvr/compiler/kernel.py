@@ -16,8 +16,8 @@ import sympy as sp
 from optvr.compiler.centring import Factors, factors_of, substitute, uncentre
 from optvr.compiler.compiled import CompiledMetric, Proof
 from optvr.compiler.lower import Program
-from optvr.errors import DataError
-from optvr.moments import Floats, Moments
+from optvr.core.errors import DataError
+from optvr.core.moments import Floats, Moments
 
 
 class Effect(NamedTuple):

@@ -17,7 +17,7 @@ from optvr.compiler.derivation import Derivation
 from optvr.compiler.lower import NO_VALUE, Backend, BackendName, Program, as_mpf, mpmath_backend
 from optvr.compiler.roots import Array, Slope, choose_root
 from optvr.compiler.verdicts import Feasibility
-from optvr.errors import DataError
+from optvr.core.errors import DataError
 from optvr.spec.builder import Guard
 from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA, MU_G

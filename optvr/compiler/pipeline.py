@@ -17,7 +17,7 @@ from optvr.compiler.review import Review
 from optvr.compiler.smoothness import AtNoEffect
 from optvr.compiler.vector import reduce_to_scalar
 from optvr.compiler.verdicts import Feasibility
-from optvr.errors import Diagnostic, SpecError
+from optvr.core.errors import Diagnostic, SpecError
 from optvr.spec.definition import Definition
 from optvr.spec.front_end import define
 from optvr.spec.located import Located

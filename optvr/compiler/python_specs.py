@@ -20,7 +20,7 @@ from typing import Any
 
 from optvr.compiler.compiled import CompiledMetric
 from optvr.compiler.review import Review, error_for
-from optvr.errors import OptvrError, OptvrWarning, Span
+from optvr.core.errors import OptvrError, OptvrWarning, Span
 from optvr.spec.paths import SpecFile
 from optvr.spec.problems import Problems
 

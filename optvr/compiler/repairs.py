@@ -15,7 +15,7 @@ from optvr.compiler.deadline import attempt
 from optvr.compiler.derivation import Derivation
 from optvr.compiler.intervals import float_at
 from optvr.compiler.sampling import PLAIN, sample
-from optvr.errors import SpecError
+from optvr.core.errors import SpecError
 from optvr.spec.builder import Formula
 from optvr.spec.definition import Definition, Opaque
 from optvr.spec.formula_text import read_formula

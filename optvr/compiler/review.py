@@ -8,7 +8,7 @@ from typing import Literal
 
 from optvr.compiler.compiled import Proof, default_name
 from optvr.compiler.verdicts import Cancellation, Feasibility
-from optvr.errors import (
+from optvr.core.errors import (
     CancellationError,
     Diagnostic,
     InfeasibleError,

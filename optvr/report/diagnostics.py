@@ -9,7 +9,7 @@ from typing import Any
 
 from optvr.compiler.constraint import quote
 from optvr.compiler.review import Review
-from optvr.errors import Diagnostic
+from optvr.core.errors import Diagnostic
 
 
 def as_text(reviews: Sequence[Review]) -> str:

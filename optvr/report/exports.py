@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from optvr.estimation.result import Estimate
+from optvr.inference.result import Estimate
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from optvr.estimation.result import Check, Estimate
-from optvr.estimation.scan import Label
+from optvr.core.scan import Label
+from optvr.inference.result import Check, Estimate
 from optvr.report import figures
 from optvr.report.figures import Scale, label_text, prose, visible
 

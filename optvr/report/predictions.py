@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from optvr.estimation.result import Estimate
+from optvr.inference.result import Estimate
 from optvr.report.exports import flat_results, inert
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from rich.text import Text
 
-from optvr.estimation.result import Check, Estimate
+from optvr.inference.result import Check, Estimate
 from optvr.report.figures import label_text, prose, visible
 from optvr.report.layout import Line, lay_out
 from optvr.report.overview import Arm, Finding, Overview, Section, segment_text

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
-from optvr.errors import DataError
+from optvr.core.errors import DataError
 
 PathLike = str | os.PathLike[str]
 

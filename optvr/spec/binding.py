@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
+from optvr.core.rows import Call, Column, RowExpr, columns_of, substitute
 from optvr.spec.definition import Definition
 from optvr.spec.front_end import find_template
 from optvr.spec.problems import problem, suggest
-from optvr.spec.rows import Call, Column, RowExpr, columns_of, substitute
 from optvr.spec.syntax import TIME_SLOT, fill_time
 
 

@@ -6,7 +6,7 @@ import codecs
 import re
 from pathlib import Path
 
-from optvr.errors import Diagnostic, Span, SpecPathError
+from optvr.core.errors import Diagnostic, Span, SpecPathError
 from optvr.spec import limits
 from optvr.spec.located import Source
 from optvr.spec.problems import problem

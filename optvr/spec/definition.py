@@ -8,9 +8,9 @@ from typing import Any
 
 import sympy as sp
 
-from optvr.errors import Span
+from optvr.core.errors import Span
+from optvr.core.rows import RowExpr
 from optvr.spec.builder import Formula
-from optvr.spec.rows import RowExpr
 
 
 @dataclass(frozen=True)

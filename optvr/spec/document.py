@@ -13,7 +13,7 @@ from typing import Any
 
 import yaml
 
-from optvr.errors import SpecError
+from optvr.core.errors import SpecError
 from optvr.spec import limits
 from optvr.spec.located import Located, Source
 from optvr.spec.model import METRIC

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
-from optvr.errors import Span, SpecError
+from optvr.core.errors import Span, SpecError
 from optvr.spec import limits
 from optvr.spec.builder import Builder, BuildError, Formula
 from optvr.spec.definition import Opaque

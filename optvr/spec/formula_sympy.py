@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from optvr.errors import Span
+from optvr.core.errors import Span
 from optvr.spec import limits
 from optvr.spec.builder import COMPOSITES, FUNCTIONS, STEP_FUNCTIONS, Builder, BuildError, Formula
 from optvr.spec.problems import problem

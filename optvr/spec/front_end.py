@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy as sp
 
+from optvr.core.rows import Column, RowExpr, columns_of
 from optvr.spec import limits
 from optvr.spec.builder import Formula
 from optvr.spec.definition import Definition, Opaque
@@ -17,7 +18,6 @@ from optvr.spec.located import Located, locate
 from optvr.spec.model import METRIC
 from optvr.spec.problems import Problems, problem, suggest
 from optvr.spec.row_text import RowReader
-from optvr.spec.rows import Column, RowExpr, columns_of
 from optvr.spec.short_form import ShortForm, Trend
 from optvr.spec.symbols import Scope
 from optvr.spec.syntax import TIME_SLOT, parse

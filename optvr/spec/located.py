@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
-from optvr.errors import Span
+from optvr.core.errors import Span
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from optvr.errors import Diagnostic, Span, SpecPathError
+from optvr.core.errors import Diagnostic, Span, SpecPathError
 from optvr.spec.problems import suggest
 
 BUILTIN = "builtin"

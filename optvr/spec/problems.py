@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from optvr.errors import Diagnostic, Span, SpecError
+from optvr.core.errors import Diagnostic, Span, SpecError
 
 _LISTED = 12
 

@@ -6,9 +6,9 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
+from optvr.core.rows import OPERATORS, Call, Column, Number, RowExpr, Text
 from optvr.spec import limits
 from optvr.spec.problems import problem, suggest
-from optvr.spec.rows import OPERATORS, Call, Column, Number, RowExpr, Text
 from optvr.spec.syntax import TIME_SLOT, Node, check_arity, fill_time
 
 _FUNCTIONS = ("abs", "log", "log1p", "exp", "sqrt", "min", "max", "coalesce", "where")

@@ -9,12 +9,12 @@ from fractions import Fraction
 
 import sympy as sp
 
+from optvr.core.rows import Call, Column, Number, RowExpr, columns_of, render
 from optvr.spec.builder import Builder, BuildError, Formula
 from optvr.spec.formula_text import FormulaReader
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
 from optvr.spec.row_text import RowReader
-from optvr.spec.rows import Call, Column, Number, RowExpr, columns_of, render
 from optvr.spec.symbols import Scope
 from optvr.spec.syntax import TIME_SLOT, Node, check_arity, parse
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 
-from optvr.errors import Span
+from optvr.core.errors import Span
 from optvr.spec import limits
 from optvr.spec.problems import problem, suggest
 

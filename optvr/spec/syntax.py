@@ -13,7 +13,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from optvr.errors import Span, SpecError
+from optvr.core.errors import Span, SpecError
 from optvr.spec import limits
 from optvr.spec.located import Located
 from optvr.spec.problems import problem

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from optvr.cli import cli
-from tests.engines.reference import experiment
+from tests.backends.reference import experiment
 
 DESIGN = ["--variant", "arm", "--unit", "user", "--covariates", "gappy,country,is_new"]
 DECLARED = ["--levels", "country=NO,it's,a\\b%", "--type", "is_new=boolean"]

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import optvr
-from optvr.estimation.result import Check
+from optvr.inference.result import Check
 from optvr.results import Result, Results
 
 HOSTILE = '<img src=x onerror="alert(1)">[bold red]\x1b[31m'

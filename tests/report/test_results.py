@@ -13,7 +13,7 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
-from optvr.estimation.result import Estimate
+from optvr.inference.result import Estimate
 from optvr.report.predictions import predictions_file
 from optvr.results import Records, Result, Results
 

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from optvr.errors import DataError
+from optvr.core.errors import DataError
 from optvr.report.writing import write_output
 from optvr.results import Results
 

@@ -1,0 +1,156 @@
+"""The one aggregate query: a row of counts, sums and sums of products for each cell.
+
+Each step is read once, by the next one. A step that is read twice would be written to memory or
+disk in full by DuckDB and PostgreSQL.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import reduce
+
+from sqlglot import exp
+
+from optvr.backends.sql.checks import check_names, key_checks
+from optvr.backends.sql.dialects import Dialect, Sql, double, ref, select, string
+from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.layout import Layout, cell_columns
+from optvr.backends.sql.origins import (
+    covariate_origin,
+    origin_names,
+    origins_query,
+    response_origin,
+)
+from optvr.backends.sql.units import is_complete, unit_columns
+from optvr.core.scan import Feature
+
+PACKED = "sums"  # the array that holds all the sums, where they are too many to be columns
+_POSTGRES_COLUMNS = 1500  # its limits are 1,664 in a result and 1,600 in a table
+
+# A column that goes from the rows to the cells: its value on a row, and how values combine.
+Carried = tuple[Sql, type[exp.AggFunc]]
+
+
+def aggregate_query(
+    layout: Layout,
+    table: TableSql,
+    origins: Mapping[str, float] | None = None,
+    extremes: Mapping[str, Sql] | None = None,
+) -> exp.Select:
+    """The query for a layout. Without `origins` it finds them itself, and returns them too.
+
+    Each of the `extremes` is a value on a row; a cell gets `least_<name>` and `greatest_<name>`.
+    """
+    dialect, extremes = table.dialect, extremes or {}
+    steps = {
+        "optvr_units": dialect.fenced(table.select(unit_columns(layout, table) | {**extremes}))
+    }
+    carried = _counts(layout, dialect)
+    for name in extremes:
+        carried[f"least_{name}"] = (ref(name), exp.Min)
+        carried[f"greatest_{name}"] = (ref(name), exp.Max)
+    if origins is None:
+        steps["optvr_origins"] = origins_query(layout, table)
+        carried |= {name: (ref(name), exp.Min) for name in origin_names(layout)}
+    steps["optvr_vectors"] = dialect.fenced(_vectors(layout, dialect, origins, carried))
+    if layout.request.cluster is not None:
+        steps["optvr_clusters"] = _clusters(layout, dialect, carried)
+    steps["optvr_cells"] = _cells(layout, dialect, carried, list(steps)[-1])
+
+    query = select({name: ref(name) for name in steps["optvr_cells"].named_selects}, "optvr_cells")
+    for role, check in key_checks(layout.request, table).items():
+        steps[f"optvr_{role}_check"] = check
+        query.select(*map(ref, check_names(role)), copy=False)
+        query.join(f"optvr_{role}_check", join_type="cross", copy=False)
+    for name, step in steps.items():
+        query.with_(name, as_=step, copy=False)
+    return query
+
+
+def _counts(layout: Layout, dialect: Dialect) -> dict[str, Carried]:
+    request = layout.request
+    unless, when = "CASE WHEN a THEN 0 ELSE 1 END", "CASE WHEN a THEN 1 ELSE 0 END"
+    used = dialect.fill(when, is_complete(layout)) if request.drop_missing else dialect.fill("1")
+    counts = {"n_rows": dialect.fill("1"), "n_units": used}
+    for k, outcome in enumerate(request.outcomes):
+        complete = is_complete(layout, layout.responses_of(outcome))
+        counts[f"missing_{k}"] = dialect.fill(unless, complete)
+    for i, name in enumerate(request.covariates):
+        if name in layout.numeric_covariates:
+            infinite = dialect.fill("ABS(a) = CAST('inf' AS DOUBLE)", ref(f"covariate_{i}"))
+            counts[f"infinite_{i}"] = dialect.fill(when, infinite)
+    return {name: (value, exp.Sum) for name, value in counts.items()}
+
+
+def _vectors(
+    layout: Layout,
+    dialect: Dialect,
+    origins: Mapping[str, float] | None,
+    carried: Mapping[str, Carried],
+) -> exp.Select:
+    """Each row's features and terms, as `v0`, `v1`, ...; NULL on a row that is dropped."""
+
+    def centre(value: str, origin: str) -> Sql:
+        if origins is None:
+            return dialect.fill("a - b", ref(value), ref(origin))
+        shifted = dialect.fill("a - b", ref(value), double(origins[origin]))
+        return shifted if origins[origin] else ref(value)
+
+    def feature_value(feature: Feature) -> Sql:
+        value = f"covariate_{layout.request.covariates.index(feature.column)}"
+        if feature.kind == "value":
+            centred = centre(value, covariate_origin(layout, feature.column))
+            return dialect.fill("COALESCE(a, 0)", centred)
+        test = "a IS NULL" if feature.kind == "missing" else "a = b"
+        template = f"CAST(CASE WHEN {test} THEN 1 ELSE 0 END AS DOUBLE)"
+        return dialect.fill(template, ref(value), string(feature.level or ""))
+
+    vector = [feature_value(feature) for feature in layout.features]
+    for term in layout.terms:
+        factors = [centre(f"response_{j}", response_origin(j)) for j in term]
+        vector.append(reduce(lambda a, b: dialect.fill("a * b", a, b), factors))
+    if layout.request.drop_missing:
+        vector = [dialect.fill("CASE WHEN a THEN b END", is_complete(layout), v) for v in vector]
+
+    columns = {name: ref(name) for name in _keys(layout)}
+    columns |= {name: value for name, (value, _) in carried.items()}
+    query = select(columns | {f"v{i}": value for i, value in enumerate(vector)}, "optvr_units")
+    return query.join("optvr_origins", join_type="cross", copy=False) if origins is None else query
+
+
+def _keys(layout: Layout) -> list[str]:
+    return [*cell_columns(layout.request), *["cluster_id"] * (layout.request.cluster is not None)]
+
+
+def _combined(keys: list[str], carried: Mapping[str, Carried]) -> dict[str, Sql]:
+    columns = {name: ref(name) for name in keys}
+    return columns | {name: combine(this=ref(name)) for name, (_, combine) in carried.items()}
+
+
+def _clusters(layout: Layout, dialect: Dialect, carried: Mapping[str, Carried]) -> exp.Select:
+    """Each cluster's totals, and last its size."""
+    size = layout.width - 1
+    columns = _combined(_keys(layout), carried)
+    columns |= {f"v{i}": exp.Sum(this=ref(f"v{i}")) for i in range(size)}
+    columns[f"v{size}"] = dialect.fill("CAST(NULLIF(SUM(optvr_vectors.n_units), 0) AS DOUBLE)")
+    return select(columns, "optvr_vectors").group_by(*_keys(layout), copy=False)
+
+
+def _cells(
+    layout: Layout, dialect: Dialect, carried: Mapping[str, Carried], source: str
+) -> exp.Select:
+    keys = cell_columns(layout.request)
+    columns = _combined(keys, carried)
+    if layout.request.cluster is not None:
+        columns["n_clusters"] = exp.Count(this=ref(f"v{layout.width - 1}"))
+    for i in range(len(layout.features), len(layout.features) + len(layout.terms)):
+        columns[f"low_{i}"] = exp.Min(this=ref(f"v{i}"))
+        columns[f"high_{i}"] = exp.Max(this=ref(f"v{i}"))
+    values = [ref(f"v{i}") for i in range(layout.width)]
+    values += [exp.Mul(this=ref(f"v{i}"), expression=ref(f"v{j}")) for i, j in layout.pairs]
+    sums = [exp.Sum(this=value) for value in values]
+    if dialect.name == "postgres" and len(columns) + len(sums) > _POSTGRES_COLUMNS:
+        columns[PACKED] = exp.Array(expressions=sums)
+    else:
+        columns |= dict(zip(layout.totals, sums, strict=True))
+    return select(columns, source).group_by(*keys, copy=False)

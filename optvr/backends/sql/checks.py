@@ -1,0 +1,85 @@
+"""The checks on units and clusters that ride along with the aggregate query."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sqlglot import exp
+
+from optvr.backends.sql.dialects import ref, select
+from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.layout import Layout, label_columns
+from optvr.core.errors import DataError
+from optvr.core.scan import Request
+
+TEXT_MARK = "v:"  # put before text in a result, so that no reader takes "NA" or "007" for more
+
+
+def key_checks(request: Request, table: TableSql) -> dict[str, exp.Select]:
+    """For `unit` and `cluster`, a one-row query that counts the missing and the repeated ones."""
+    checks = {}
+    if request.unit is not None:
+        checks["unit"] = _repeats("unit", table.select({"id": table.label(request.unit)}), table)
+    if request.cluster is not None:
+        labels = {
+            name: table.label(column)
+            for name, column in label_columns(request).items()
+            if not name.startswith("segment")
+        }
+        members = table.select({"id": table.label(request.cluster), **labels})
+        places = select({"id": ref("id")}, members).group_by("id", *labels, copy=False)
+        places = places.where("arm IS NOT NULL OR id IS NULL", copy=False)
+        checks["cluster"] = _repeats("cluster", places, table)
+    return checks
+
+
+def check_names(role: str) -> list[str]:
+    return [f"{role}_missing", f"{role}_repeated", f"{role}_example"]
+
+
+def _repeats(role: str, ids: exp.Select, table: TableSql) -> exp.Select:
+    fill = table.dialect.fill
+    faulty = select({"id": ref("id")}, ids).group_by("id", copy=False)
+    faulty = faulty.having("COUNT(*) > 1 OR id IS NULL", copy=False)
+    values = ["COUNT(*) - COUNT(id)", "COUNT(id)", f"'{TEXT_MARK}' || MIN(CAST(id AS TEXT))"]
+    return select(dict(zip(check_names(role), map(fill, values), strict=True)), faulty)
+
+
+def raise_faults(layout: Layout, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Raise what the checks in these rows of a result have found."""
+    request, first = layout.request, rows[0]
+    for role, column in (("unit", request.unit), ("cluster", request.cluster)):
+        if column is None:
+            continue
+        missing, repeated, example = (first[name] for name in check_names(role))
+        if int(missing):
+            raise DataError(
+                f"The {role} column {column!r} has missing values. Every row needs a {role}: "
+                "fill them in, or filter those rows out."
+            )
+        if int(repeated):
+            found = f"{int(repeated):,}", str(example).removeprefix(TEXT_MARK)
+            raise DataError(_repeated(request, role, *found))
+    if isinstance(request.folds, str) and any(row["fold"] is None for row in rows):
+        raise DataError(f"The fold column {request.folds!r} has missing values. Fill them in.")
+    for i, name in enumerate(request.covariates):
+        if infinite := sum(int(row.get(f"infinite_{i}") or 0) for row in rows):
+            raise DataError(
+                f"The covariate {name!r} is infinite in {infinite:,} row(s). Cap those values, "
+                "or set them to missing."
+            )
+
+
+def _repeated(request: Request, role: str, count: str, example: str) -> str:
+    if role == "unit":
+        return (
+            f"The unit column {request.unit!r} has {count} repeated value(s), such as {example}. "
+            "Sum the rows to one for each unit, or name this column as the cluster."
+        )
+    places = ["arm", *["stratum"] * bool(request.strata)]
+    places += ["fold"] * isinstance(request.folds, str)
+    return (
+        f"{count} cluster(s) of {request.cluster!r}, such as {example}, are in more than one "
+        f"{' or '.join(places)}. A cluster must be what was randomized, and stay whole."
+    )

@@ -1,0 +1,110 @@
+"""The rows that the aggregate query returns, as a scan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from optvr.backends.memory.labels import to_label
+from optvr.backends.sql.aggregate import PACKED
+from optvr.backends.sql.checks import raise_faults
+from optvr.backends.sql.layout import Layout
+from optvr.backends.sql.origins import covariate_origin, response_origin
+from optvr.core.errors import DataError
+from optvr.core.moments import Floats, Moments
+from optvr.core.scan import Cell, Label, Outcome, Request, Scan, Table
+
+Row = Mapping[str, Any]
+
+
+def cell_of(request: Request, row: Row, read: Callable[[Any], Label] = to_label) -> Cell:
+    return Cell(
+        segment=tuple(read(row[f"segment_{i}"]) for i in range(len(request.by))),
+        stratum=tuple(read(row[f"stratum_{i}"]) for i in range(len(request.strata))),
+        arm=read(row["arm"]),
+        fold=0 if request.folds == 1 else read(row["fold"]),
+    )
+
+
+def rows_to_scan(
+    layout: Layout,
+    rows: Sequence[Row],
+    origins: Mapping[str, float],
+    read: Callable[[Any], Label] = to_label,
+) -> Scan:
+    """The scan that these rows hold, one cell a row, or the fault that the checks found."""
+    if not rows:
+        raise DataError("The table has no rows.")
+    raise_faults(layout, rows)
+    request = layout.request
+    features = tuple(
+        replace(f, origin=origins[covariate_origin(layout, f.column)]) if f.kind == "value" else f
+        for f in layout.features
+    )
+    sums = _Sums(layout, rows)
+    tables = tuple(sums.table(k, outcome, origins) for k, outcome in enumerate(request.outcomes))
+    cells = tuple(cell_of(request, row, read) for row in rows)
+    return Scan(request, features, cells, counts(rows, "n_units"), tables)
+
+
+def counts(rows: Sequence[Row], name: str) -> Any:
+    return np.array([int(row[name]) for row in rows], dtype=np.int64)
+
+
+def _floats(rows: Sequence[Sequence[Any]]) -> Floats:
+    """A sum over no values is NULL, and counts as 0."""
+    return np.array([[0.0 if v is None else float(v) for v in row] for row in rows])
+
+
+class _Sums:
+    """The sums of all cells, from which each outcome's table is picked."""
+
+    def __init__(self, layout: Layout, rows: Sequence[Row]) -> None:
+        self.layout, self.rows = layout, rows
+        clustered = layout.request.cluster is not None
+        self.n = counts(rows, "n_clusters" if clustered else "n_units").astype(float)
+        totals = _floats(
+            [row[PACKED] if PACKED in row else [row[n] for n in layout.totals] for row in rows]
+        )
+        self.sums = totals[:, : layout.width]
+        self.products = np.concatenate([totals, np.zeros((len(rows), 1))], axis=1)
+        # Where each product is in `products`. Those not summed are a flag's own sum, or else 0.
+        self.place = np.full((layout.width, layout.width), -1)
+        np.fill_diagonal(self.place, np.arange(layout.width))
+        for k, (i, j) in enumerate(layout.pairs, start=layout.width):
+            self.place[i, j] = self.place[j, i] = k
+
+    def table(self, index: int, outcome: Outcome, origins: Mapping[str, float]) -> Table:
+        layout = self.layout
+        places, first = layout.places_of(outcome), len(layout.features)
+        products = self.products[:, self.place[np.ix_(places, places)]]
+        if not np.isfinite(products).all():
+            raise DataError(
+                f"The sums of squares for {outcome.name!r} overflow. Its responses or the "
+                "covariates hold values beyond about 1e150: cap or rescale them."
+            )
+        moments = Moments.from_sums(self.n, self.sums[:, places], products)
+        terms = places[first : first + len(outcome.factors)]
+        low, high = (
+            _floats([[row[f"{end}_{i}"] for i in terms] for row in self.rows])
+            for end in ("low", "high")
+        )
+        used = {j for factors in outcome.factors for j in factors}
+        origin = [
+            origins[response_origin(place)] if j in used else 0.0
+            for j, place in enumerate(layout.responses_of(outcome))
+        ]
+        missing = counts(self.rows, f"missing_{index}")
+        return settled(Table(np.array(origin), moments, low, high, missing), first)
+
+
+def settled(table: Table, first_term: int) -> Table:
+    """The table without the rounding noise in the mean and variance of a constant term."""
+    mean, cross = table.moments.mean.copy(), table.moments.cross.copy()
+    cell, term = np.nonzero(table.low == table.high)
+    mean[cell, first_term + term] = table.low[cell, term]
+    cross[cell, first_term + term, :] = cross[cell, :, first_term + term] = 0.0
+    return replace(table, moments=Moments(table.moments.n, mean, cross))

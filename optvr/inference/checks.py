@@ -1,0 +1,119 @@
+"""Checks on the experiment itself: the arms' sizes, and the covariates' balance."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from optvr.core.errors import DataError
+from optvr.core.rows import columns_of
+from optvr.core.scan import Label, Scan
+from optvr.inference.arms import arms_of, listed, matching
+from optvr.inference.comparison import Comparison
+from optvr.inference.contrast import mean_weights
+from optvr.inference.result import Check
+
+ALARM = 0.001
+
+
+def sample_ratio(scan: Scan, shares: Mapping[Any, float] | str | None) -> Check:
+    """Pearson's chi-squared test of the counts of what was randomized against the design."""
+    arms, clustered = arms_of(scan), scan.request.cluster is not None
+    design = _design(shares or "equal", arms, scan.request.variant)
+    if clustered and scan.request.by:
+        why = "a cluster can lie in several segments. Run the analysis once without `by`."
+        return Check(name="sample_ratio", status="skipped", message=f"Not checked: {why}")
+    table, counts = scan.tables[0], Counter[Label]()
+    for cell, count in zip(scan.cells, table.moments.n if clustered else scan.units, strict=True):
+        counts[cell.arm] += int(count)
+    seen = np.array([counts[arm] for arm in design])
+    expected = seen.sum() * np.array(list(design.values()))
+    pvalue = float(special.chdtrc(len(seen) - 1, ((seen - expected) ** 2 / expected).sum()))
+    sizes = ", ".join(f"{arm}: {counts[arm]:,}" for arm in list(design)[:12])
+    sizes = f"{'Clusters' if clustered else 'Units'} by arm are {sizes}"
+    if shares is None:
+        fit = "They do not fit" if pvalue < ALARM else "They fit"
+        message = f"{sizes}. {fit} an equal split. Give the designed `shares` to test them."
+        return Check(name="sample_ratio", status="skipped", message=message)
+    planned = " / ".join(f"{100 * share:.3g}%" for share in design.values())
+    message = f"{sizes}, against a design of {planned}."
+    if pvalue < ALARM:
+        message += " This sample-ratio mismatch is beyond chance: find the lost or extra units."
+    return _verdict("sample_ratio", pvalue, message)
+
+
+def _design(
+    shares: Mapping[Any, float] | str, arms: list[Label], variant: str
+) -> dict[Label, float]:
+    if shares == "equal":
+        return dict.fromkeys(arms, 1 / len(arms))
+    if not isinstance(shares, Mapping) or not all(
+        isinstance(share, Real) and 0 < float(share) < np.inf for share in shares.values()
+    ):
+        raise DataError('shares must be "equal", or give each arm a positive share of the units.')
+    design = {(matching(arm, arms) or [arm])[0]: float(share) for arm, share in shares.items()}
+    if unplanned := [arm for arm in arms if arm not in design]:
+        raise DataError(f"shares has no entry for {listed(unplanned)} of `{variant}`. Add it.")
+    return {arm: share / sum(design.values()) for arm, share in design.items()}
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The covariate that differs most between two arms, with a Bonferroni p-value."""
+
+    covariate: str
+    arm: Label
+    pvalue: float
+
+    def warning(self) -> str:
+        return (
+            f"The covariate `{self.covariate}` differs between {self.arm!r} and control beyond "
+            f"chance (p = {self.pvalue:.2g}). Either the assignment is broken or the treatment "
+            "changed it; adjusting for such a covariate biases the estimate."
+        )
+
+
+def balance_of(comparison: Comparison) -> Balance | None:
+    """Tests the features, or a given g."""
+    names = [feature.column for feature in comparison.scan.features]
+    if len(comparison.origin) > comparison.p:
+        names = list(columns_of(comparison.scan.request.outcomes[comparison.outcome].responses[-1]))
+    if not names:
+        return None
+    arms = comparison.arms.columns(slice(comparison.d) if comparison.d else slice(-1, None))
+    shares, both = comparison.shares, arms.total(axis=1)
+    gap = shares @ (arms.mean[:, 1] - arms.mean[:, 0])
+    welch = np.einsum("sw,swpp->p", mean_weights(comparison, arms.n), arms.cross)
+    pooled = np.einsum("s,spp->p", shares**2 * (1 / arms.n).sum(axis=1) / (both.n - 1), both.cross)
+    # The larger variance keeps a rare level or one huge value from raising a false alarm.
+    variance = np.maximum(welch, pooled)
+    varies = variance > 1e-11 * (shares @ both.mean**2) / both.n.sum()
+    z = np.where(varies, np.abs(gap) / np.sqrt(np.where(varies, variance, 1)), 0)
+    pvalue = 2 * special.ndtr(-z.max()) * max(1, varies.sum())
+    return Balance(names[int(z.argmax())], comparison.pair.arms[1], _bounded(pvalue))
+
+
+def covariate_balance(found: list[Balance]) -> Check:
+    """One entry for each comparison of arms."""
+    if not found:
+        message = "There are no covariates to compare."
+        return Check(name="covariate_balance", status="skipped", message=message)
+    worst = min(found, key=lambda balance: balance.pvalue)
+    pvalue = _bounded(worst.pvalue * len(found))
+    calm = "No covariate differs between the arms beyond chance."
+    return _verdict("covariate_balance", pvalue, worst.warning() if pvalue < ALARM else calm)
+
+
+def _bounded(pvalue: float) -> float:
+    return float(np.clip(pvalue, np.finfo(float).tiny, 1))
+
+
+def _verdict(name: str, pvalue: float, message: str) -> Check:
+    status: Any = "alarm" if pvalue < ALARM else "ok"
+    return Check(name=name, status=status, message=message, pvalue=_bounded(pvalue))

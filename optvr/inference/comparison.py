@@ -1,0 +1,191 @@
+"""One metric, one treatment arm and its control, laid out by stratum, arm and fold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from optvr.compiler.centring import uncentre
+from optvr.compiler.compiled import CompiledMetric
+from optvr.compiler.kernel import Kernel, Local, kernel_for
+from optvr.compiler.linearize import Linearization
+from optvr.core.errors import UndefinedError
+from optvr.core.moments import Floats, Ints, Moments
+from optvr.core.scan import Label, Scan
+from optvr.inference.arms import label_order, sort_labels
+from optvr.inference.clusters import as_units
+
+ARM_NAMES = ("control", "treatment")
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The cells of a scan that one comparison uses. `index` is (3, cells): each one's stratum,
+    arm (0 is control) and fold."""
+
+    segment: tuple[Label, ...]
+    arms: tuple[Label, Label]
+    strata: list[tuple[Label, ...]]
+    folds: list[Label]
+    cells: Ints
+    index: Ints
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.strata), 2, len(self.folds)
+
+    @property
+    def slots(self) -> Ints:
+        return np.ravel_multi_index(tuple(self.index), self.shape)
+
+    def by_arm(self, counts: Ints) -> Ints:
+        """Totals of a count that has one entry for each cell of the scan."""
+        return np.bincount(self.index[1], counts[self.cells], minlength=2).astype(np.int64)
+
+    def with_folds(self, count: int) -> Pair:
+        """The same cells, with the folds merged into at most `count`."""
+        count = min(count, len(self.folds))
+        index = np.vstack([self.index[:2], self.index[2] % count])
+        return replace(self, folds=list(range(count)), index=index)
+
+
+def pairs_of(scan: Scan, control: Label, treatments: list[Label]) -> list[Pair]:
+    """For each segment, each treatment against control."""
+    members: dict[tuple[Label, ...], list[int]] = {}
+    for place, cell in enumerate(scan.cells):
+        if cell.arm == control or cell.arm in treatments:
+            members.setdefault(cell.segment, []).append(place)
+    return [
+        _pair(scan, segment, (control, arm), members[segment])
+        for segment in sorted(members, key=lambda key: [label_order(part) for part in key])
+        for arm in treatments
+    ]
+
+
+def _pair(scan: Scan, segment: tuple[Label, ...], arms: tuple[Label, Label], at: list[int]) -> Pair:
+    places = [place for place in at if scan.cells[place].arm in arms]
+    cells = [scan.cells[place] for place in places]
+    strata = {key: i for i, key in enumerate(dict.fromkeys(cell.stratum for cell in cells))}
+    folds = {fold: i for i, fold in enumerate(sort_labels(cell.fold for cell in cells))}
+    index = [(strata[cell.stratum], arms.index(cell.arm), folds[cell.fold]) for cell in cells]
+    table = np.array(index, dtype=np.int64).reshape(-1, 3).T
+    return Pair(segment, arms, list(strata), list(folds), np.array(places, dtype=np.int64), table)
+
+
+class Comparison:
+    """`cells` has the axes (stratum, arm, fold), and the columns: features, terms, any given g.
+
+    Its rows are whatever was randomized. Clusters are rescaled to behave as units.
+    """
+
+    def __init__(self, metric: CompiledMetric, scan: Scan, outcome: int, pair: Pair) -> None:
+        self.metric, self.scan, self.outcome, self.pair = metric, scan, outcome, pair
+        self.kernel: Kernel = kernel_for(metric)
+        table = scan.tables[outcome]
+        self.clustered = scan.request.cluster is not None
+        self.d, self.p = len(scan.features), len(self.kernel.factors)
+        self.origin: Floats = np.asarray(table.origin, dtype=np.float64)
+        raw = table.moments.at(pair.cells).grouped(pair.slots, prod(pair.shape))
+        raw = raw.reshape(*pair.shape)
+        self.n: Floats = raw.n.sum(axis=2)
+        self._require_rows()
+        self.cells = as_units(raw) if self.clustered else raw
+        self.arms = self.cells.total(axis=2)
+        self.units = (raw.n * raw.mean[..., -1]).sum(axis=2) if self.clustered else self.n
+        # For each stratum, the sum of the squared sizes of what was randomized.
+        squares = raw.about(np.zeros(1))[..., -1, -1] if self.clustered else raw.n
+        self.size_squares: Floats = squares.sum(axis=(1, 2))
+        self.shares: Floats = self.units.sum(axis=1) / self.units.sum()
+        self.gammas: Floats = self.n[:, 1] / self.n.sum(axis=1)
+        self.gamma = float(self.n[:, 1].sum() / self.n.sum())
+        used = [
+            pair.cells[(pair.index[1] == arm) & (table.moments.n[pair.cells] > 0)] for arm in (0, 1)
+        ]
+        self.low = np.array([table.low[cells].min(axis=0) for cells in used])
+        self.high = np.array([table.high[cells].max(axis=0) for cells in used])
+        self.constant = (self.low == self.high) & (not self.clustered)
+
+    def undefined(self, reason: str) -> UndefinedError:
+        return UndefinedError(f"Metric `{self.metric.name}` cannot be estimated: {reason}.")
+
+    def _require_rows(self) -> None:
+        rows = "clusters" if self.clustered else "units"
+        for arm, (name, label) in enumerate(zip(ARM_NAMES, self.pair.arms, strict=True)):
+            total = self.n[:, arm].sum()
+            if total < 2:
+                state = f"has only 1 of the 2 {rows} it needs" if total else "is empty"
+                raise self.undefined(f"the {name} arm {label!r} {state}")
+            if (fewest := self.n[:, arm].min()) < 2:
+                stratum = self.pair.strata[int(self.n[:, arm].argmin())]
+                where = zip(self.scan.request.strata, stratum, strict=True)
+                raise self.undefined(
+                    f"the stratum {', '.join(f'{column} = {value!r}' for column, value in where)} "
+                    f"has {fewest:.0f} {rows} in the {name} arm {label!r}, and needs 2. Merge it "
+                    "with a stratum that has the same shares, or leave it out"
+                )
+
+    @cached_property
+    def terms(self) -> Moments:
+        """The terms and any given g, by (stratum, arm), with no rounding noise in a constant."""
+        n, mean, cross = self.arms.columns(slice(self.d, None))
+        varies = ~self.constant
+        cross = cross * (varies[:, :, None] & varies[:, None, :])
+        return Moments(n, np.where(varies, mean, self.low), cross)
+
+    @cached_property
+    def means(self) -> Floats:
+        """The terms' means in each arm, with the strata weighted by their size."""
+        return np.tensordot(self.shares, self.terms.mean[..., : self.p], axes=1)
+
+    @cached_property
+    def local(self) -> Local:
+        self.metric.check_defined(*self.exact(self.means))
+        local: Local = self.kernel.local(self.means, self.origin[: self.p])
+        if not (np.isfinite(local.value) and np.isfinite(local.v).all()):
+            raise self.undefined("f has no finite value and slope in float64 at the arms' means")
+        return local
+
+    def linearization(self, means: Floats | None = None) -> Linearization:
+        """The v's of the responses and mu_g, at these means of the terms or at the arms' own."""
+        return self.metric.linearize(
+            *self.exact(self.means if means is None else means), self.gamma
+        )
+
+    def exact(self, means: Floats) -> tuple[list[Fraction], list[Fraction]]:
+        """mu1 and mu0, the responses' means, from the terms'. Rounding noise around 0 becomes 0."""
+        origin, factors = [Fraction(x) for x in self.origin], self.kernel.factors
+        spread = (self.high - self.low)[:, : self.p]
+        noise = 1e-12 * np.abs(self.origin[: self.p]) + 1e-15 * spread
+        arms = []
+        for arm in (1, 0):
+            raw = uncentre([Fraction(x) for x in means[arm]], origin, factors)
+            for k, own in enumerate(factors):
+                if len(own) == 1 and abs(float(raw[k])) <= noise[arm, k]:
+                    raw[k] = Fraction(0)
+            for k, own in enumerate(factors):
+                if len(own) > 1 and self.constant[arm, list(own)].all():
+                    raw[k] = prod(raw[j] for j in own)
+            arms.append(raw)
+        return arms[0], arms[1]
+
+    @cached_property
+    def training_means(self) -> Floats:
+        """(fold, arm, term): the means over the other folds; NaN where they have no rows."""
+        others = 1 - np.eye(len(self.pair.folds))
+        weights = self.cells.n[None] * others[:, None, None, :]
+        counts = weights.sum(axis=3, keepdims=True)
+        weights = weights / np.maximum(counts, 1) * self.shares[:, None, None]
+        sums = np.einsum("kswj,swjp->kwp", weights, self.cells.mean[..., self.d : self.d + self.p])
+        with np.errstate(invalid="ignore"):
+            return np.asarray(sums / weights.sum(axis=(1, 3))[..., None])
+
+    @cached_property
+    def training_v(self) -> Floats:
+        """(fold, arm, term): the target's weights from the other folds; 0 where f is undefined."""
+        found = [self.kernel.local(means, self.origin[: self.p]) for means in self.training_means]
+        usable = [np.isfinite(local.value) and np.isfinite(local.v).all() for local in found]
+        return np.where(np.array(usable)[:, None, None], [local.v for local in found], 0.0)

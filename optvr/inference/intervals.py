@@ -1,0 +1,69 @@
+"""Intervals and p-values: Welch's t, always-valid ones, and corrections for many tests."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from optvr.core.moments import Floats
+from optvr.inference.contrast import Contrast
+from optvr.inference.options import Options
+
+DEFAULT_PLANNED_N = 10_000
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+    pvalue: float | None
+
+
+def interval(found: Contrast, null: float | None, n: float, options: Options) -> Interval:
+    """`n` counts the randomized units in the two arms."""
+    error, sides = math.sqrt(found.variance), 2 if options.alternative == "two-sided" else 1
+    z = 0.0 if null is None else (found.effect - null) / error
+    z = {"two-sided": abs(z), "greater": z, "less": -z}[options.alternative]
+    if options.always_valid:
+        reach, pvalue = _sequence(
+            z, n / (options.planned_n or DEFAULT_PLANNED_N), options.alpha, sides
+        )
+    else:
+        reach = -special.stdtrit(found.df, options.alpha / sides)
+        pvalue = sides * special.stdtr(found.df, -z)
+    return Interval(
+        -math.inf if options.alternative == "less" else float(found.effect - reach * error),
+        math.inf if options.alternative == "greater" else float(found.effect + reach * error),
+        # A p-value too small for a float is reported as the smallest one, and never as 0.
+        None if null is None else float(min(1, max(pvalue, np.finfo(float).tiny))),
+    )
+
+
+def _sequence(z: float, progress: float, alpha: float, sides: int) -> tuple[float, float]:
+    """The half-width in standard errors, and the p-value, of the asymptotic confidence sequence.
+
+    Waudby-Smith, Arbour, Sinha, Kennedy and Ramdas (2024), "Time-uniform central limit theory
+    and asymptotic confidence sequences". `t` is their t * rho^2, with rho tuned so that the
+    interval is tightest where `progress` is 1.
+    """
+    tuning = -2 * math.log(min(2 * alpha / sides, 0.5))
+    t = progress * (tuning + math.log(tuning + 1))
+    scale, root = 2 * (t + 1) / t, math.sqrt(t + 1)
+    evidence = max(z, 0) ** 2 / scale
+    if sides == 2:
+        return math.sqrt(scale * math.log(root / alpha)), root * math.exp(-evidence)
+    pvalue = root * math.exp(-evidence) / (-2 * math.expm1(-evidence)) if evidence else 1.0
+    return math.sqrt(scale * math.log1p(root / (2 * alpha))), pvalue
+
+
+def corrected(pvalues: Floats, method: str) -> Floats:
+    """Holm's step-down or Benjamini and Hochberg's step-up adjusted p-values."""
+    order, count = np.argsort(pvalues), len(pvalues)
+    ranked, rank = pvalues[order], np.arange(1, count + 1)
+    if method == "holm":
+        adjusted = np.maximum.accumulate(ranked * (count + 1 - rank))
+    else:
+        adjusted = np.minimum.accumulate((ranked * count / rank)[::-1])[::-1]
+    return np.minimum(adjusted, 1)[np.argsort(order)]

@@ -1,0 +1,86 @@
+"""Rows with no arm or no outcome: an error, or dropped on request and reported."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+
+from optvr.core.errors import DataError
+from optvr.core.rows import Column, RowExpr, columns_of, render
+from optvr.core.scan import Label, Outcome, Scan, Source
+from optvr.inference.result import Check
+
+_DROP = 'missing="drop" (--missing drop)'
+
+
+def without_arm(scan: Scan) -> int:
+    lost = scan.tables[0].missing * scan.request.drop_missing
+    return int(
+        sum(n for cell, n in zip(scan.cells, scan.units + lost, strict=True) if cell.arm is None)
+    )
+
+
+def without_outcome(scan: Scan, outcome: int, arms: list[Label]) -> Counter[Label]:
+    counts = Counter[Label]()
+    for cell, n in zip(scan.cells, scan.tables[outcome].missing.tolist(), strict=True):
+        if n and cell.arm in arms:
+            counts[cell.arm] += n
+    return counts
+
+
+def require_complete(source: Source, scan: Scan, arms: list[Label]) -> None:
+    if count := without_arm(scan):
+        raise DataError(
+            f"The arm column `{scan.request.variant}` is missing in {_rows(count)}. Fill it in, "
+            f"or leave those rows out with {_DROP}."
+        )
+    for place, outcome in enumerate(scan.request.outcomes):
+        if counts := without_outcome(scan, place, arms):
+            lacking, where = _plain_responses(outcome), ""
+            if hasattr(source, "locate_missing"):
+                expr, row = source.locate_missing(scan, place, arms)
+                lacking, where = [expr], f", such as {row}"
+            column = render(Column(next(iter(columns_of(lacking[0])), "y")))
+            raise DataError(
+                f"Metric `{outcome.name}`: {' or '.join(f'`{render(e)}`' for e in lacking)} is "
+                f"missing, infinite or undefined in {_rows(counts.total())} ({_by_arm(counts)})"
+                f"{where}. If an empty value means zero, say so in the spec: "
+                f"coalesce({column}, 0). To leave those rows out and have them reported, "
+                f"use {_DROP}."
+            )
+
+
+def complete_scans(source: Source, scan: Scan, arms: list[Label]) -> list[tuple[Scan, int]]:
+    """For each outcome, a scan and its place there. Each drops only the rows that it lacks."""
+    found = []
+    for place, outcome in enumerate(scan.request.outcomes):
+        if without_outcome(scan, place, arms) and not scan.request.drop_missing:
+            alone = replace(scan.request, outcomes=(outcome,), drop_missing=True)
+            found.append((source.scan(alone), 0))
+        else:
+            found.append((scan, place))
+    return found
+
+
+def dropped_rows(scan: Scan, arms: list[Label]) -> list[Check]:
+    notes = [f"{_rows(count)} with no arm"] if (count := without_arm(scan)) else []
+    for place, outcome in enumerate(scan.request.outcomes):
+        if counts := without_outcome(scan, place, arms):
+            notes.append(f"{_rows(counts.total())} for `{outcome.name}` ({_by_arm(counts)})")
+    message = (
+        f"Dropped {'; '.join(notes)}. The estimate is biased if the treatment changes which rows "
+        "are missing."
+    )
+    return [Check(name="dropped_rows", status="alarm", message=message)] if notes else []
+
+
+def _plain_responses(outcome: Outcome) -> list[RowExpr]:
+    return [e for e, own in zip(outcome.responses, outcome.factors, strict=True) if len(own) == 1]
+
+
+def _rows(count: int) -> str:
+    return f"{count} row" + "s" * (count != 1)
+
+
+def _by_arm(counts: Counter[Label]) -> str:
+    return ", ".join(f"{n} in arm {arm!r}" for arm, n in counts.items())

@@ -1,0 +1,29 @@
+"""Each row's g and predicted treatment effect."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from optvr.core.scan import Rows
+from optvr.inference.adjustment import Adjustment
+from optvr.inference.crossfit import CrossFit
+from optvr.learners.base import centred
+
+
+def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.DataFrame:
+    """Indexed by position in the table. The predicted effects average to the estimate."""
+    comparison, predictor = fit.comparison, fit.predictor
+    own, (stratum, _, fold), found = predictor.predict(rows)
+    weights = np.array(list(adjustment.blend.values()))
+    at = comparison.linearization()
+    g = centred(weights @ predictor.mix(found, stratum), stratum)
+    g = g if fit.built_in else centred(g, fold)
+    effect = centred(weights @ (found[:, 1] - found[:, 0]), fold)
+    assert rows.position is not None
+    columns = {
+        "g": at.mu_g + g / at.v_g,
+        "predicted_effect": adjustment.contrast.effect + effect,
+        "fold": pd.Series(comparison.pair.folds).to_numpy()[fold],
+    }
+    return pd.DataFrame(columns, index=rows.position[own]).sort_index()

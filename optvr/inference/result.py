@@ -1,0 +1,65 @@
+"""What an analysis finds, as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from optvr.core.scan import Label
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Alternative = Literal["two-sided", "greater", "less"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """One metric, for one arm against control, in one segment.
+
+    Where the metric could not be estimated, `reason` says why and the figures are None. The open
+    end of a one-sided interval is infinite. `pvalue` is None for a metric with no null value.
+    """
+
+    metric: str
+    variant: Label
+    control: Label
+    segment: Mapping[str, Label] = field(default_factory=dict)
+    effect: float | None = None
+    std_error: float | None = None
+    ci_lower: float | None = None
+    ci_upper: float | None = None
+    pvalue: float | None = None
+    pvalue_adjusted: float | None = None  # for multiple comparisons, where asked for
+    effect_unadjusted: float | None = None
+    std_error_unadjusted: float | None = None
+    ci_lower_unadjusted: float | None = None
+    ci_upper_unadjusted: float | None = None
+    variance_reduction: float | None = None
+    n_control: int = 0
+    n_treatment: int = 0
+    statistic_control: float | None = None
+    statistic_treatment: float | None = None
+    null_value: float | None = None
+    alpha: float = 0.05
+    alternative: Alternative = "two-sided"
+    always_valid: bool = False
+    folds: int | None = None
+    r_squared: float | None = None  # of the model's out-of-fold predictions of the target
+    blend: Mapping[str, float] = field(default_factory=dict)  # each model's weight in g
+    dropped_control: int = 0
+    dropped_treatment: int = 0
+    warnings: tuple[str, ...] = ()
+    reason: str | None = None
+    predictions: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Check:
+    """A test of the experiment itself: `sample_ratio`, `covariate_balance` or `dropped_rows`."""
+
+    name: str
+    status: Literal["ok", "alarm", "skipped"]
+    message: str
+    pvalue: float | None = None

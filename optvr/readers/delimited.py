@@ -1,0 +1,191 @@
+"""CSV and TSV text to cells.
+
+Arrow reads a file in which each line is one full row. Anything else goes row by row through the
+`csv` module, which can say on what line the trouble is.
+"""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+from numpy.typing import NDArray
+
+from optvr.core.errors import DataError
+from optvr.readers.dialect import Dialect, Text, encoding_advice, find_dialect
+from optvr.readers.grid import Grid, mask_of, trim
+from optvr.readers.header import Row, header_names, locate
+from optvr.readers.options import ReadOptions, advice
+
+Body = tuple[NDArray[np.int64], dict[int, pa.ChunkedArray]]
+
+_END = "\0"  # cannot occur in the text, so an unclosed quote shows by swallowing it
+_MAX_CELL = 2**31 - 1
+
+
+def read_delimited(
+    text: Text, source: str, columns: Sequence[str] | None, options: ReadOptions
+) -> Grid:
+    dialect = find_dialect(text, source, columns or (), options)
+    doubt = text.guessed and not "".join(dialect.names).isascii()
+    note = f"The file is not UTF-8. {encoding_advice()}" if doubt else ""
+    places = locate(dialect.names, columns, source, note)
+    if doubt and columns is None:
+        raise DataError(f"{source}, line {dialect.header_line}: a name is not ASCII. {note}")
+    start, end = _body_span(text.utf8, dialect, options.skip_footer or 0)
+    needed = sorted({0, *places.values()})
+    body = _read_regular(text.utf8, start, end, dialect, needed)
+    numbers, cells = body or _read_irregular(text.utf8[start:end].decode(), dialect, needed, source)
+    return Grid(
+        source=source,
+        unit="line",
+        numbers=numbers,
+        columns={name: cells[place] for name, place in places.items()},
+        margin=cells[0],
+        delimiter=dialect.delimiter,
+        encoding_guessed=text.guessed,
+    )
+
+
+def _body_span(data: bytes, dialect: Dialect, footer: int) -> tuple[int, int]:
+    """The bytes below the header and above the footer and any blank lines at the end."""
+    start = 0
+    for _ in range(dialect.first_data_line - 1):
+        start = data.find(b"\n", start) + 1 or len(data)
+    end, padding = len(data), b" \t\n" + dialect.delimiter.encode()
+    while end > start:
+        cut = max(data.rfind(b"\n", start, end), start)
+        if data[cut:end].strip(padding):
+            if not footer:
+                break
+            footer -= 1
+        end = cut
+    return start, end
+
+
+def _read_regular(
+    data: bytes, start: int, end: int, dialect: Dialect, needed: Sequence[int]
+) -> Body | None:
+    if data.find(b'"', start, end) >= 0 and _has_doubtful_quotes(data, start, end, dialect):
+        return None
+    buffer = pa.py_buffer(data).slice(start, end - start)
+    lines = data.count(b"\n", start, end) + 1
+    try:
+        cells = _parse(buffer, dialect, needed)
+        if len(cells[0]) != lines:
+            return None
+        numbers = np.arange(lines, dtype=np.int64) + dialect.first_data_line
+        if not _filler_rows(cells, dialect).any():
+            return numbers, cells
+        keep = ~_filler_rows(_parse(buffer, dialect, range(len(dialect.names))), dialect)
+    except pa.ArrowInvalid:
+        return None
+    if len(dialect.names) == 1:
+        return None  # Arrow cannot tell a blank line from a quoted empty cell.
+    return numbers[keep], {place: column.filter(keep) for place, column in cells.items()}
+
+
+def _has_doubtful_quotes(data: bytes, start: int, end: int, dialect: Dialect) -> bool:
+    spaced = data.find(f'{dialect.delimiter} "'.encode(), start, end) >= 0
+    return spaced or data.count(b'"', start, end) % 2 == 1
+
+
+def _parse(buffer: pa.Buffer, dialect: Dialect, needed: Sequence[int]) -> dict[int, pa.Array]:
+    names = [str(place) for place in range(len(dialect.names))]
+    table = arrow_csv.read_csv(
+        pa.BufferReader(buffer),
+        arrow_csv.ReadOptions(column_names=names, block_size=1 << 22),
+        arrow_csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False),
+        arrow_csv.ConvertOptions(
+            include_columns=[names[place] for place in needed],
+            column_types=dict.fromkeys(names, pa.string()),
+            check_utf8=False,
+        ),
+    )
+    return dict(zip(needed, table.columns, strict=True))
+
+
+def _filler_rows(cells: dict[int, pa.ChunkedArray], dialect: Dialect) -> NDArray[np.bool_]:
+    """The rows that are blank, or that repeat the header as joined files do."""
+    blank = repeat = np.ones(len(cells[0]), dtype=bool)
+    for place, column in cells.items():
+        trimmed = trim(column)
+        blank = blank & mask_of(pc.equal(trimmed, ""))
+        repeat = repeat & mask_of(pc.equal(trimmed, dialect.names[place]))
+        if not (blank.any() or repeat.any()):
+            break
+    return blank | repeat
+
+
+def _read_irregular(body: str, dialect: Dialect, needed: Sequence[int], source: str) -> Body:
+    width = len(dialect.names)
+    named = max(place for place, name in enumerate(dialect.names) if name) + 1
+    numbers: list[int] = []
+    columns: dict[int, list[str]] = {place: [] for place in needed}
+    lines = body.split("\n")
+    for number, cells in _records(lines, dialect, source):
+        # With one column, only a line with nothing on it is blank: `""` is a missing value.
+        blank = not cells or (width > 1 and not "".join(cells).strip())
+        if blank or (cells[0].strip() == dialect.names[0] and header_names(cells) == dialect.names):
+            continue
+        if len(cells) < named or "".join(cells[width:]).strip():
+            raise _ragged(Row(number, cells), lines, dialect, source)
+        numbers.append(number)
+        for place, column in columns.items():
+            column.append(cells[place])
+    arrays = {
+        place: pa.chunked_array([pa.array(column, pa.large_string())])
+        for place, column in columns.items()
+    }
+    return np.array(numbers, dtype=np.int64), arrays
+
+
+def _records(lines: Sequence[str], dialect: Dialect, source: str) -> Iterator[Row]:
+    feed = (f"{line}\n" for line in (*lines, _END))
+    reader = csv.reader(feed, delimiter=dialect.delimiter, skipinitialspace=True)
+    limit = csv.field_size_limit(_MAX_CELL)
+    try:
+        start = 0
+        for cells in reader:
+            end, number = reader.line_num, start + dialect.first_data_line
+            if start == len(lines):
+                return
+            if end > len(lines) or (end > start + 1 and _is_runaway(lines[start:end], dialect)):
+                raise DataError(
+                    f"{source}, line {number}: a quote opens here and is not closed on its row, "
+                    "so the rows below would be lost in one cell. Close or remove the quote; if "
+                    "the file ends here, it is cut short."
+                )
+            yield Row(number, cells)
+            start = end
+    finally:
+        csv.field_size_limit(limit)
+
+
+def _is_runaway(lines: Sequence[str], dialect: Dialect) -> bool:
+    """Whether a record of several lines is really several rows, joined by stray quotes."""
+    gaps = len(dialect.names) - 1
+    return gaps > 0 and all(line.count(dialect.delimiter) >= gaps for line in lines if line.strip())
+
+
+def _ragged(row: Row, lines: Sequence[str], dialect: Dialect, source: str) -> DataError:
+    rest = [line for line in lines[row.number - dialect.first_data_line :] if line.strip()]
+    width = len(dialect.names)
+    if len(row.cells) > width:
+        remedy = f"Put quotes around any value that holds {dialect.delimiter!r}."
+    elif len(rest) <= 5:
+        remedy = (
+            "The file may be cut short. If it ends with notes, leave them out with "
+            f"{advice('skip_footer', len(rest))}."
+        )
+    else:
+        remedy = "Complete the row or remove it."
+    cells = f"{len(row.cells)} cell{'s' * (len(row.cells) != 1)}"
+    return DataError(
+        f"{source}, line {row.number} has {cells}, but the header has {width}: "
+        f"{rest[0][:80]!r}. {remedy}"
+    )

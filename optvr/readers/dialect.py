@@ -1,0 +1,166 @@
+"""How a text file is written: its encoding, its delimiter and where its header is."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+from optvr.core.errors import DataError
+from optvr.readers.header import SEARCH_ROWS, Row, find_header, header_names, usual_width
+from optvr.readers.options import ReadOptions, advice, parse_options
+from optvr.readers.storage import load_bytes
+
+SAMPLE_BYTES = 1 << 20
+DELIMITERS = (",", "\t", ";", "|")
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+@dataclass(frozen=True)
+class Text:
+    """A file as UTF-8, with `\\n` line ends and no byte-order mark.
+
+    `guessed` means that the file was in some code page that it does not name: only its ASCII
+    characters can be trusted.
+    """
+
+    utf8: bytes
+    encoding: str
+    guessed: bool = False
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The layout of a delimited file. Lines count from 1, and `names` are trimmed."""
+
+    encoding: str
+    encoding_guessed: bool
+    delimiter: str
+    header_line: int
+    first_data_line: int
+    names: tuple[str, ...]
+    compression: str | None = None
+
+
+def sniff(
+    path: str | Path, columns: Sequence[str] = (), options: Mapping[str, str] | None = None
+) -> Dialect:
+    """The dialect that the first megabyte shows, for an engine that reads the file by itself."""
+    settings = parse_options(options)
+    data, compression = load_bytes(Path(path), SAMPLE_BYTES)
+    text = decode(data, str(path), settings.encoding, whole=len(data) < SAMPLE_BYTES)
+    return replace(find_dialect(text, str(path), columns, settings), compression=compression)
+
+
+def decode(data: bytes, source: str, encoding: str | None, *, whole: bool = True) -> Text:
+    """Decode by the byte-order mark, else the user's word, else the look of the bytes."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(data)
+    name, guessed = known or "utf-8", False
+    if name != "utf-8" or not data.isascii():
+        try:
+            data = codecs.getincrementaldecoder(name)().decode(data, whole).encode()
+        except UnicodeError as error:
+            if known or _mostly_utf8(data):
+                raise _undecodable(data, source, name, error) from None
+            data, name, guessed = data.decode("cp1252", "replace").encode(), "cp1252", True
+        data = data.replace(codecs.BOM_UTF8, b"")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
+    _require_text(data, source)
+    return Text(data, name, guessed)
+
+
+def find_dialect(text: Text, source: str, columns: Sequence[str], options: ReadOptions) -> Dialect:
+    """Choose the delimiter under which the header has the most of `columns`, then the widest."""
+    sample = text.utf8[:SAMPLE_BYTES].decode(errors="ignore")
+    limit = SEARCH_ROWS + (options.header_line or 0)
+    marks = (options.delimiter,) if options.delimiter else DELIMITERS
+    splits = {mark: _split(sample, mark, limit) for mark in marks}
+    wanted = set(header_names(columns))
+
+    def merit(mark: str) -> tuple[int, int]:
+        rows = splits[mark]
+        found = (len(wanted.intersection(header_names(row.cells))) for row in rows)
+        return max(found, default=0), usual_width(rows)
+
+    delimiter = max(marks, key=merit)
+    header = find_header(splits[delimiter], columns, source, "line", options.header_line)
+    return Dialect(
+        encoding=text.encoding,
+        encoding_guessed=text.guessed,
+        delimiter=delimiter,
+        header_line=header.number,
+        first_data_line=header.number + 1 + sum(cell.count("\n") for cell in header.cells),
+        names=header_names(header.cells),
+    )
+
+
+def encoding_advice() -> str:
+    """What to do about a file in an unnamed code page."""
+    return (
+        f"If it was saved on Western Windows, pass {advice('encoding', 'cp1252')}; "
+        "otherwise name its encoding, or save it as UTF-8."
+    )
+
+
+def _split(sample: str, delimiter: str, limit: int) -> list[Row]:
+    reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
+    rows, start = [], 1
+    try:
+        for cells in islice(reader, limit):
+            rows.append(Row(start, cells))
+            start = reader.line_num + 1
+    except csv.Error:
+        pass  # The rows so far are sample enough; the full read reports the fault with its line.
+    return rows
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    even, odd = data[:2000:2], data[1:2000:2]
+    if odd.count(0) > len(odd) / 3 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 3 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """Whether more of the non-ASCII characters are good UTF-8 than are not."""
+    text = data.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+
+
+def _undecodable(data: bytes, source: str, encoding: str, error: UnicodeError) -> DataError:
+    line = data[: getattr(error, "start", 0)].decode(encoding, "replace").count("\n") + 1
+    return DataError(
+        f"{source}, line {line}: the text is not valid {encoding}. The file is cut short, mixes "
+        "encodings or is in another one. Save it again as UTF-8."
+    )
+
+
+def _require_text(data: bytes, source: str) -> None:
+    if not data or data.isspace():
+        raise DataError(f"{source} is empty.")
+    if (position := data.find(b"\0")) >= 0:
+        line = data.count(b"\n", 0, position) + 1
+        raise DataError(
+            f"{source}, line {line}: a NUL byte, so this is not a text table, or it is damaged. "
+            "Tables can be CSV, TSV, JSON Lines, Parquet, Arrow or xlsx."
+        )
+    if re.match(rb"\s*<(!doctype|html|\?xml|table)", data, re.IGNORECASE):
+        raise DataError(f"{source} is HTML or XML, not a table. Export the data as CSV.")

@@ -1,0 +1,126 @@
+"""One sheet of an xlsx workbook to cells."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from optvr.core.errors import DataError
+from optvr.readers.grid import Grid, values_to_cells
+from optvr.readers.header import SEARCH_ROWS, Row, find_header, header_names, is_blank, locate
+from optvr.readers.options import ReadOptions, advice
+
+
+def read_workbook(
+    data: bytes,
+    source: str,
+    columns: Sequence[str] | None,
+    labels: Collection[str],
+    options: ReadOptions,
+) -> Grid:
+    sheets = _open(data, source, formulas=False)
+    title = _choose_sheet(sheets, source, columns or (), options.sheet)
+    where = f"{source}, sheet {title!r}" if len(sheets) > 1 else source
+    rows = list(_rows(sheets[title], source))
+    top = rows[: SEARCH_ROWS + (options.header_line or 0)]
+    header = find_header(top, columns or (), where, "row", options.header_line)
+    names = header_names(header.cells)
+    places = locate(names, columns, where)
+    if any(_cell(row, place) is None for row in rows for place in places.values()):
+        formulas = _rows(_open(data, source, formulas=True)[title], source)
+        _require_values(rows, list(formulas), places, where)
+    body = [row for row in rows[header.number :] if _is_data(row, header)]
+    body = body[: max(len(body) - (options.skip_footer or 0), 0)]
+    first = next(place for place, name in enumerate(names) if name)
+    return Grid(
+        source=where,
+        unit="row",
+        numbers=np.array([row.number for row in body], dtype=np.int64),
+        columns={
+            name: values_to_cells([_cell(row, place) for row in body], label=name in labels)
+            for name, place in places.items()
+        },
+        margin=values_to_cells([_cell(row, first) for row in body], label=True),
+    )
+
+
+def _open(data: bytes, source: str, *, formulas: bool) -> dict[str, Any]:
+    try:
+        import openpyxl
+    except ImportError:
+        raise DataError(
+            f"{source} is an Excel workbook, which needs openpyxl. Run `pip install openpyxl` "
+            "(it is optvr's `excel` extra), or save the sheet as CSV."
+        ) from None
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
+    except Exception as error:  # openpyxl lets through whatever its XML and zip parsers raise
+        raise _damaged(source, error) from None
+    return {sheet.title: sheet for sheet in book.worksheets}
+
+
+def _rows(sheet: Any, source: str) -> Iterator[Row]:
+    sheet.reset_dimensions()  # Some programs record too small a size, which would hide rows.
+    try:
+        for number, cells in enumerate(sheet.iter_rows(values_only=True), start=1):
+            yield Row(number, cells)
+    except Exception as error:
+        raise _damaged(source, error) from None
+
+
+def _damaged(source: str, error: Exception) -> DataError:
+    return DataError(f"{source} is not a readable xlsx workbook ({error}). Save it again.")
+
+
+def _choose_sheet(
+    sheets: Mapping[str, Any], source: str, columns: Sequence[str], given: str | None
+) -> str:
+    if given is not None:
+        if given not in sheets:
+            listed = ", ".join(map(repr, sheets))
+            raise DataError(f"{source} has no sheet {given!r}. Its sheets are {listed}.")
+        return given
+    wanted = set(header_names(columns))
+    found = {}
+    for title, sheet in sheets.items():
+        top = (set(header_names(row.cells)) for row in islice(_rows(sheet, source), SEARCH_ROWS))
+        if matches := [len(wanted & names) for names in top if any(names)]:
+            found[title] = max(matches)
+    if not found:
+        raise DataError(f"{source} is empty.")
+    complete = [title for title, count in found.items() if count == len(wanted)]
+    if len(complete) > 1:
+        raise DataError(
+            f"{source} has the table's columns on several sheets: "
+            f"{', '.join(map(repr, complete))}. Choose one with {advice('sheet', complete[0])}."
+        )
+    return max(found, key=found.__getitem__)
+
+
+def _cell(row: Row, place: int) -> object:
+    return row.cells[place] if place < len(row.cells) else None
+
+
+def _is_data(row: Row, header: Row) -> bool:
+    return not all(map(is_blank, row.cells)) and row.cells != header.cells
+
+
+def _require_values(
+    rows: Sequence[Row], formulas: Sequence[Row], places: Mapping[str, int], where: str
+) -> None:
+    """Refuse formulas that were never calculated, which would otherwise pass for empty cells."""
+    for name, place in places.items():
+        pairs = zip(rows, formulas, strict=True)
+        computed = [row for row, raw in pairs if _cell(row, place) != _cell(raw, place)]
+        # A formula may rightly give an empty text, but hardly every formula of a column.
+        if computed and all(_cell(row, place) is None for row in computed):
+            raise DataError(
+                f"{where}, row {computed[0].number}, column {name!r}: the formula has no stored "
+                "value. Open the workbook in a spreadsheet program and save it again."
+            )

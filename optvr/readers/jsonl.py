@@ -1,0 +1,98 @@
+"""JSON Lines, or one JSON array of objects, to cells. Nested keys become `outer.inner`."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from optvr.core.errors import DataError
+from optvr.readers.dialect import Text
+from optvr.readers.grid import Grid, values_to_cells
+from optvr.readers.header import header_names, locate
+
+_BETWEEN_RECORDS = re.compile(r"[\s,]*")
+
+
+class _Record(dict[str, Any]):
+    """An object with its nested objects flattened, which remembers the keys that it had twice."""
+
+    def __init__(self, pairs: Sequence[tuple[str, Any]]) -> None:
+        self.repeated: set[str] = set()
+        for key, value in pairs:
+            if isinstance(value, _Record):
+                self.repeated.update(f"{key}.{inner}" for inner in value.repeated)
+                for inner, item in value.items():
+                    self._add(f"{key}.{inner}", item)
+            else:
+                self._add(key, value)
+
+    def _add(self, key: str, value: Any) -> None:
+        key = key.strip() if key.isascii() else header_names([key])[0]
+        if key in self and self[key] != value:
+            self.repeated.add(key)
+        self[key] = value
+
+
+def looks_like_json(text: Text) -> bool:
+    """Whether an object opens the text, or follows a line of comment that is then refused."""
+    return re.match(rb'\s*((#|//|```).*\s*)?(\[\s*)?\{\s*"', text.utf8) is not None
+
+
+def read_json(
+    text: Text, source: str, columns: Sequence[str] | None, labels: Collection[str]
+) -> Grid:
+    records = list(_records(text.utf8.decode(), source))
+    if not records:
+        raise DataError(f"{source} has no rows.")
+    keys = list(dict.fromkeys(key for _, record in records for key in record))
+    cells = {}
+    for name, place in locate(header_names(keys), columns, source).items():
+        values = [_value(record, keys[place], source, line) for line, record in records]
+        cells[name] = values_to_cells(values, label=name in labels)
+    lines = np.array([line for line, _ in records], dtype=np.int64)
+    if len(np.unique(lines)) < len(lines):
+        return Grid(source, "record", np.arange(len(lines)) + 1, cells, None, None, text.guessed)
+    return Grid(source, "line", lines, cells, encoding_guessed=text.guessed)
+
+
+def _records(text: str, source: str) -> Iterator[tuple[int, _Record]]:
+    decoder = json.JSONDecoder(object_pairs_hook=_Record)
+    position, end = len(text) - len(text.lstrip()), len(text.rstrip())
+    if text[position] == "[":
+        if text[end - 1] != "]":
+            raise DataError(f"{source}: the JSON array is not closed. The file may be cut short.")
+        position, end = position + 1, end - 1
+    line, counted = 1, 0
+    while (position := _skip_gap(text, position)) < end:
+        line, counted = line + text.count("\n", counted, position), position
+        try:
+            record, position = decoder.raw_decode(text, position)
+        except (ValueError, RecursionError) as error:
+            raise DataError(
+                f"{source}, line {line} is not valid JSON: {getattr(error, 'msg', error)}. "
+                "Correct the line; if it is the last, the file may be cut short."
+            ) from None
+        if not isinstance(record, _Record):
+            raise DataError(f'{source}, line {line} is not an object such as {{"arm": "a"}}.')
+        yield line, record
+
+
+def _skip_gap(text: str, position: int) -> int:
+    gap = _BETWEEN_RECORDS.match(text, position)
+    return gap.end() if gap else position
+
+
+def _value(record: _Record, key: str, source: str, line: int) -> object:
+    value = record.get(key)
+    if key in record.repeated:
+        raise DataError(f"{source}, line {line} gives {key!r} two values. Remove one.")
+    if isinstance(value, list):
+        raise DataError(
+            f"{source}, line {line}: {key!r} is a list. Write one object for each unit, with one "
+            "value for each key."
+        )
+    return str(value) if isinstance(value, int) and abs(value) > 1e300 else value

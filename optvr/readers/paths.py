@@ -1,0 +1,140 @@
+"""From a path, a folder or a pattern to the files of one table, and what each of them holds."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from optvr.backends.saved.version import FORMAT_COLUMN, has_format_column
+from optvr.core.errors import DataError
+from optvr.readers.storage import binary_format, load_bytes
+
+BIG_BYTES = 200_000_000
+
+_TABLE_NAME = re.compile(
+    r"\.(parquet|pq|parq|csv|tsv|tab|jsonl|ndjson|json|arrow|feather|xlsx)"
+    r"(\.(gz|bz2|xz|zst|zip))?$",
+    re.IGNORECASE,
+)
+_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
+_UNFINISHED = re.compile(r"\.(part|partial|crdownload|tmp)$")
+_PEEK_BYTES = 1 << 18
+_USUAL_COMPRESSION = 5
+
+
+def find_files(names: Iterable[str | os.PathLike[str]]) -> list[Path]:
+    """The files in order of name within each folder or pattern. None may come twice."""
+    paths = [path for name in names for path in _expand(Path(name).expanduser())]
+    seen: dict[Path, Path] = {}
+    for path in paths:
+        if path.resolve() in seen:
+            raise DataError(f"{path} is given twice, so its units would be counted twice.")
+        seen[path.resolve()] = path
+    return paths
+
+
+def is_pattern(path: Path) -> bool:
+    return bool(re.search(r"[*?\[]", str(path))) and not path.exists()
+
+
+def _expand(path: Path) -> list[Path]:
+    if path.is_dir():
+        return _in_folder(path)
+    if not is_pattern(path):
+        if not path.exists():
+            raise DataError(f"{path}: no such file or folder.")
+        return [path]
+    matches = [Path(match) for match in sorted(glob.glob(str(path), recursive=True))]
+    matches = [match for match in matches if not match.name.startswith("_")]
+    found = (file for match in matches for file in _expand(match))
+    if not matches:
+        raise DataError(f"No file matches {path}.")
+    return list(dict.fromkeys(found))
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    for log, name in _LOGS.items():
+        if any(folder.glob(log)):
+            raise DataError(
+                f"{folder} is a {name} table, whose files also hold deleted and replaced rows. "
+                "Load it with Spark or DuckDB, and pass the DataFrame or the relation."
+            )
+    files = sorted(_visible_files(folder))
+    for file in files:
+        if _UNFINISHED.search(file.name):
+            raise DataError(f"{file} is still being written. Wait for it, or remove it.")
+    tables = [file for file in files if _TABLE_NAME.search(file.name) or is_parquet(file)]
+    if not tables:
+        raise DataError(f"{folder} holds no Parquet, CSV or TSV file. Name the files by a pattern.")
+    kinds = {_named_kind(file): file for file in tables}
+    if len(kinds) > 1:
+        one, other = list(kinds.values())[:2]
+        raise DataError(
+            f"{folder} holds files of several kinds, such as {one.name} and {other.name}. Name "
+            f"those of the table by a pattern, such as {folder / ('*' + one.suffix)}."
+        )
+    return tables
+
+
+def _visible_files(folder: Path) -> Iterable[Path]:
+    """Writers keep their own files, such as _SUCCESS, under names that start with _ or a dot."""
+    for child in folder.iterdir():
+        if child.is_dir() and (child.name[0] not in "._" or "=" in child.name):
+            yield from _visible_files(child)
+        elif child.name[0] not in "._":
+            yield child
+
+
+def _named_kind(path: Path) -> str:
+    named = _TABLE_NAME.search(path.name)
+    return "parquet" if named is None or named[1].lower().startswith("p") else named[1].lower()
+
+
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
+def is_duckdb(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(12)[8:] == b"DUCK"
+
+
+def is_delimited(path: Path) -> bool:
+    start, _ = load_bytes(path, 64)
+    json = re.match(rb"(\xef\xbb\xbf)?\s*(\{|\[\s*\{)", start)
+    return binary_format(start, str(path)) is None and not json
+
+
+def is_big(path: Path) -> bool:
+    """Whether the file is too big, once decoded, to be read into memory as a matter of course."""
+    if is_parquet(path):
+        footer = _parquet_footer(path)
+        return footer is not None and 8 * footer.num_rows * footer.num_columns > BIG_BYTES
+    if path.stat().st_size * _USUAL_COMPRESSION <= BIG_BYTES or not is_delimited(path):
+        return False
+    return load_bytes(path, 1)[1] is not None or path.stat().st_size > BIG_BYTES
+
+
+def is_saved(path: Path) -> bool:
+    """Whether the file holds saved moments."""
+    if is_parquet(path):
+        footer = _parquet_footer(path)
+        return footer is not None and has_format_column(footer.schema.names)
+    start = load_bytes(path, _PEEK_BYTES)[0].replace(b"\0", b"").lower()
+    return FORMAT_COLUMN.encode() in start
+
+
+def _parquet_footer(path: Path) -> Any:
+    """None for a damaged file, which its reader reports."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        return pq.read_metadata(path)
+    except (pa.ArrowException, OSError):
+        return None

@@ -1,0 +1,81 @@
+"""Per-unit expressions in SQL, against the NumPy evaluator, which shares no code with them."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from optvr.backends.memory.expressions import to_reader
+from optvr.backends.memory.frame import Frame
+from optvr.core.rows import OPERATORS, Call, Column, Number, Text, render
+from optvr.core.scan import Outcome, Request
+from tests.backends.reference import on
+
+A, B, N = Column("a"), Column("b"), Column("n")
+EDGES = [None, np.nan, np.inf, -np.inf, 0.0, -1.0, 1e-9, 2.0, -2.5]
+PAIRS = list(itertools.product(EDGES, EDGES))
+TABLE = pa.table(
+    {
+        "row": range(len(PAIRS)),
+        "a": [a for a, _ in PAIRS],
+        "b": [b for _, b in PAIRS],
+        "n": pa.array([50_000, 3, None] * 27, pa.int32()),
+        "word": ["NA", "it's", None] * 27,
+    }
+)
+
+
+def assert_agrees(source, exprs):
+    request = Request("row", (Outcome("all", tuple(exprs), ((0,),) * len(exprs)),))
+    table = source.table(request)
+    columns = {f"e{k}": table.evaluate(expr) for k, expr in enumerate(exprs)}
+    found = pd.DataFrame(source.fetch(table.select({"i": table.column("row"), **columns})))
+    for name, expr in zip(columns, exprs, strict=True):
+        expected = to_reader(expr, Frame(TABLE))(slice(0, len(TABLE)))
+        actual = found.sort_values("i")[name].astype(float)
+        np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=render(expr))
+
+
+@on("duckdb", "postgres", "spark")
+def test_every_operator_on_missing_infinite_and_edge_values(source_of):
+    exprs = [Call(op, (A, B, N)[: count or 3]) for op, count in OPERATORS.items() if op != "pow"]
+    flag = Call("gt", (N, Number(Fraction(5))))
+    exprs += [
+        Call("pow", (Call("max", (A, Number(Fraction(-9)))), B)),
+        Call("mul", (N, N)),  # beyond int32
+        Call("div", (flag, Call("add", (flag, flag)))),  # not an integer division
+        Call("gt", (Call("sub", (A, B)), Number(Fraction(1, 3)))),  # inf - inf is missing
+        Call("coalesce", (Call("div", (A, B)), Number(Fraction(-7)))),
+        Call("neg", (Call("neg", (Number(Fraction(-1)),)),)),
+        Call("exp", (Call("neg", (N,)),)),
+        Call("eq", (Column("word"), Text("it's"))),
+        Call("ne", (Text("3"), N)),
+    ]
+    with source_of(TABLE) as source:
+        assert_agrees(source, exprs)
+
+
+def calls(operands):
+    tame = sorted(OPERATORS.keys() - {"exp", "pow"})
+    return st.sampled_from(tame).flatmap(
+        lambda op: st.tuples(*[operands] * (OPERATORS[op] or 2)).map(lambda args: Call(op, args))
+    )
+
+
+LEAVES = st.sampled_from([A, B, N, *(Number(Fraction(k, 2)) for k in (-2, 0, 1, 4))])
+
+
+@on("duckdb", "postgres")
+def test_nested_expressions(source_of):
+    with source_of(TABLE) as source:
+
+        @settings(suppress_health_check=[HealthCheck.too_slow])
+        @given(calls(LEAVES | calls(LEAVES | calls(LEAVES))))
+        def check(expr):
+            assert_agrees(source, [expr])
+
+        check()
