@@ -56,6 +56,9 @@ def _review_yaml(file: SpecFile, time_limit: float, problems: Problems) -> list[
         inside = [d for d in problems.found if d.span and spec.covers(d.span)]
         review.diagnostics += inside
         problems.found = [d for d in problems.found if d not in inside]
+    if reviews:  # a warning about the whole file goes with its first metric
+        reviews[0].diagnostics += [d for d in problems.found if d.severity == "warning"]
+        problems.found = [d for d in problems.found if d.severity == "error"]
     return reviews
 
 

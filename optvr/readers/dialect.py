@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+from optvr.core.encoding import decode_cp1252, is_damaged_utf8, marked_encoding, unmarked_encoding
 from optvr.core.errors import DataError
 from optvr.readers.header import SEARCH_ROWS, Row, find_header, header_names, usual_width
 from optvr.readers.options import ReadOptions, advice, parse_options
@@ -18,15 +19,6 @@ from optvr.readers.storage import load_bytes
 
 SAMPLE_BYTES = 1 << 20
 DELIMITERS = (",", "\t", ";", "|")
-
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
 
 @dataclass(frozen=True)
@@ -67,16 +59,15 @@ def sniff(
 
 def decode(data: bytes, source: str, encoding: str | None, *, whole: bool = True) -> Text:
     """Decode by the byte-order mark, else the user's word, else the look of the bytes."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(data)
+    known = marked_encoding(data) or encoding or unmarked_encoding(data)
     name, guessed = known or "utf-8", False
     if name != "utf-8" or not data.isascii():
         try:
             data = codecs.getincrementaldecoder(name)().decode(data, whole).encode()
         except UnicodeError as error:
-            if known or _mostly_utf8(data):
+            if known or is_damaged_utf8(data):
                 raise _undecodable(data, source, name, error) from None
-            data, name, guessed = data.decode("cp1252", "replace").encode(), "cp1252", True
+            data, name, guessed = decode_cp1252(data).encode(), "cp1252", True
         data = data.replace(codecs.BOM_UTF8, b"")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -128,21 +119,6 @@ def _split(sample: str, delimiter: str, limit: int) -> list[Row]:
     except csv.Error:
         pass  # The rows so far are sample enough; the full read reports the fault with its line.
     return rows
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    even, odd = data[:2000:2], data[1:2000:2]
-    if odd.count(0) > len(odd) / 3 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 3 > odd.count(0):
-        return "utf-16-be"
-    return None
-
-
-def _mostly_utf8(data: bytes) -> bool:
-    """Whether more of the non-ASCII characters are good UTF-8 than are not."""
-    text = data.decode(errors="replace")
-    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
 
 
 def _undecodable(data: bytes, source: str, encoding: str, error: UnicodeError) -> DataError:

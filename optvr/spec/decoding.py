@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-import codecs
 import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from optvr.core.encoding import decode_cp1252, is_damaged_utf8, marked_encoding, unmarked_encoding
 from optvr.core.errors import Diagnostic, Span, SpecPathError
 from optvr.spec import limits
-from optvr.spec.located import Source
+from optvr.spec.located import Located, Source
 from optvr.spec.problems import problem
 
-_MARKS = (  # UTF-32 first: its mark begins with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LINE_ENDS = re.compile("\r\r?\n|[\r\x85\u2028\u2029]")
 _ODD_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
-_INVISIBLE = re.compile("[\ufeff\u200b\u2060\u00ad]|[\x00\x1a]+\\Z")
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060\u00ad]")
+_PADDING = re.compile("[\x00\x1a]+\\Z")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]")
+_C1_CONTROL = re.compile("[\x80-\x9f]")
+_NON_ASCII = re.compile("[^\x00-\x7f]")
+_FREE_TEXT = ("name", "description")
+_ADVICE = "Save it as UTF-8."
 
 
 def read_source(path: Path, shown: str) -> Source:
@@ -34,40 +34,67 @@ def read_source(path: Path, shown: str) -> Source:
     if len(data) > limits.FILE_BYTES:
         message = f"A spec file has at most {limits.FILE_BYTES:,} bytes."
         raise problem("limit-exceeded", message, Span(shown), "Split it into several files.")
-    text = _LINE_ENDS.sub("\n", _decode(data, shown))
-    source = Source(shown, _INVISIBLE.sub("", _ODD_SPACES.sub(" ", text)))
+    source = _decode(data, shown)
     if control := _CONTROL.search(source.text):
         message = f"The file holds the control character {control[0]!r}, so it is not plain text."
-        raise problem(
-            "invalid-encoding", message, source.span(*control.span()), "Save it as UTF-8."
-        )
+        raise problem("invalid-encoding", message, source.span(*control.span()), _ADVICE)
     return source
 
 
-def _decode(data: bytes, shown: str) -> str:
-    encoding = _encoding(data)
+def _decode(data: bytes, shown: str) -> Source:
+    known = marked_encoding(data) or unmarked_encoding(data)
+    encoding = known or "utf-8"
     try:
-        return data.decode(encoding)
+        return Source(
+            shown, _INVISIBLE.sub("", _ODD_SPACES.sub(" ", _lines(data.decode(encoding))))
+        )
     except UnicodeDecodeError as error:
-        # Which legacy code page it is cannot be told, and a wrong guess would change a name.
+        if not known and not is_damaged_utf8(data):
+            # Odd spaces are kept, since they may be letters in another code page. The bytes that
+            # Windows-1252 leaves undefined are replaced, since YAML forbids control characters.
+            return Source(shown, _lines(_C1_CONTROL.sub("\ufffd", decode_cp1252(data))), True)
         start = len(data[: error.start].decode(encoding, "replace"))
         span = Source(shown, data.decode(encoding, "replace")).span(start, start + 1)
         message = (
             f"The byte 0x{data[error.start]:02X} is not valid {encoding.upper()}. "
             "The file may be in a legacy code page, such as Windows-1252."
         )
-        raise problem("invalid-encoding", message, span, "Save it as UTF-8.") from None
+        raise problem("invalid-encoding", message, span, _ADVICE) from None
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    zeros = tuple(byte == 0 for byte in data[:4])  # as YAML prescribes: it starts in ASCII
-    patterns: dict[tuple[bool, ...], str] = {
-        (True, True, True, False): "utf-32-be",
-        (False, True, True, True): "utf-32-le",
-        (True, False, True, False): "utf-16-be",
-        (False, True, False, True): "utf-16-le",
-    }
-    return patterns.get(zeros, "utf-8")
+def _lines(text: str) -> str:
+    return _PADDING.sub("", _LINE_ENDS.sub("\n", text))
+
+
+def check_code_page(
+    source: Source, documents: Sequence[Located], specs: Sequence[Located]
+) -> Diagnostic:
+    """The warning for a legacy file. Raises if the choice of code page could change a number."""
+    metrics = set(map(id, specs))
+    for node in (node for document in documents for node in _significant(document, metrics)):
+        if found := _NON_ASCII.search(source.text, node.text_start, node.end):
+            message = (
+                "The file is not UTF-8. It may be in a legacy code page, such as Windows-1252, "
+                "and here a wrong guess at the code page could change a number."
+            )
+            raise problem("invalid-encoding", message, source.span(*found.span()), _ADVICE)
+    first = next(_NON_ASCII.finditer(source.text))
+    message = (
+        "The file is not UTF-8, and was read as Windows-1252 (cp1252). That can affect only its "
+        "comments, names and descriptions."
+    )
+    return Diagnostic("legacy-encoding", message, source.span(*first.span()), _ADVICE, "warning")
+
+
+def _significant(node: Located, metrics: set[int]) -> Iterator[Located]:
+    """Every key and scalar under `node`, but for the free text of the nodes with these ids."""
+    if isinstance(node.value, list):
+        for item in node.value:
+            yield from _significant(item, metrics)
+    elif isinstance(node.value, dict):
+        for key, child in node.value.items():
+            if id(node) not in metrics or key not in _FREE_TEXT:
+                yield child.key
+                yield from _significant(child, metrics)
+    else:
+        yield node

@@ -15,6 +15,7 @@ import yaml
 
 from optvr.core.errors import SpecError
 from optvr.spec import limits
+from optvr.spec.decoding import check_code_page
 from optvr.spec.located import Located, Source
 from optvr.spec.model import METRIC
 from optvr.spec.problems import Problems, problem, suggest
@@ -35,6 +36,8 @@ def read_specs(source: Source, problems: Problems) -> list[Located]:
     if not specs and not problems.found:
         hint = "A file holds one metric, or a list of them under `metrics:`."
         raise problem("empty-spec", "The file defines no metric.", source.span(0, 1), hint)
+    if source.is_legacy:
+        problems.found.append(check_code_page(source, documents, specs))
     return specs
 
 
@@ -79,6 +82,8 @@ def _unreadable(error: yaml.MarkedYAMLError, source: Source) -> SpecError:
         hint = "This line has a tab. YAML indents with spaces only."
     elif re.search("[\u2018\u2019\u201c\u201d]", span.source_line):
         hint = "This line has curly quotes. YAML knows only straight ones."
+    elif source.is_legacy and "\u00a0" in source.text:
+        hint = "The file has no-break spaces in a legacy code page. Save it as UTF-8."
     elif span.source_line[span.column - 1 :].startswith(("{t", "[")) or ": " in span.source_line:
         hint = "Check the indentation, and put quotes round a value that holds { }, [ ] or `: `."
     return problem("invalid-yaml", f"This is not valid YAML: {error.problem}{context}.", span, hint)

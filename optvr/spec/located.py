@@ -14,10 +14,14 @@ from optvr.core.errors import Span
 
 @dataclass(frozen=True)
 class Source:
-    """The text of a spec file, or of one expression given in Python (`file` is None)."""
+    """The text of a spec file, or of one expression given in Python (`file` is None).
+
+    `is_legacy` says that the file was in a code page, so only its ASCII characters are certain.
+    """
 
     file: str | None
     text: str
+    is_legacy: bool = False
 
     @cached_property
     def _lines(self) -> list[str]:
@@ -71,15 +75,20 @@ class Located:
         first = self._offsets[min(start, last)]
         return self.source.span(first, self._offsets[min(max(start, end - 1), last)] + 1)
 
+    @property
+    def text_start(self) -> int:
+        """`start`, moved past the header of a YAML block, which may hold a comment."""
+        if self.source and self.source.file and self.source.text.startswith(("|", ">"), self.start):
+            return max(self.start, self.source.text.find("\n", self.start, self.end))
+        return self.start
+
     @cached_property
     def _offsets(self) -> list[int]:
         # Quotes, escapes and folded lines make the source longer than the value, so each
         # character of the value is matched to its next occurrence in the source.
         assert self.source is not None
-        text, position, offsets = self.source.text, self.start, []
-        if text[position : position + 1] in ("|", ">") and self.source.file:
-            position = max(position, text.find("\n", position, self.end))
-        elif text[self.start : self.end] != self.value and text[position] in "\"'":
+        text, position, offsets = self.source.text, self.text_start, []
+        if text[self.start : self.end] != self.value and text[self.start] in "\"'":
             position += 1
         for char in self.value:
             found = -1 if char.isspace() else text.find(char, position, self.end)
