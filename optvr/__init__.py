@@ -6,7 +6,7 @@ Names are imported on first use, so that `optvr check` never pays for JAX or pan
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from optvr.core.errors import (
     CancellationError,
@@ -18,20 +18,20 @@ from optvr.core.errors import (
 )
 
 if TYPE_CHECKING:
-    from optvr.api import analyze
+    from optvr.api.analyze import analyze
+    from optvr.api.planning import aa, plan
+    from optvr.api.sql import sql, target_sql
     from optvr.core.moments import Moments
     from optvr.metric import Metric, compile_metric, load_metrics, symbols
-    from optvr.planning import aa, plan
     from optvr.results import Result, Results
-    from optvr.sql_api import sql, target_sql
 
 _LAZY = {
-    "analyze": "optvr.api",
+    "analyze": "optvr.api.analyze",
     **dict.fromkeys(["Metric", "compile_metric", "load_metrics", "symbols"], "optvr.metric"),
     "Moments": "optvr.core.moments",
-    **dict.fromkeys(["aa", "plan"], "optvr.planning"),
+    **dict.fromkeys(["aa", "plan"], "optvr.api.planning"),
     **dict.fromkeys(["Result", "Results"], "optvr.results"),
-    **dict.fromkeys(["sql", "target_sql"], "optvr.sql_api"),
+    **dict.fromkeys(["sql", "target_sql"], "optvr.api.sql"),
 }
 
 __all__ = [
@@ -56,7 +56,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "__version__":
         return import_module("importlib.metadata").version("optvr")
     if name not in _LAZY:

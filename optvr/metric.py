@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from optvr.compiler.catalog import review_paths
 from optvr.compiler.compiled import CompiledMetric
@@ -15,9 +15,15 @@ from optvr.compiler.pipeline import review_spec
 from optvr.compiler.python_specs import CURRENT_RUN, Rejected
 from optvr.compiler.review import Review, error_for
 from optvr.core.errors import OptvrWarning, SpecError, SpecPathError
+from optvr.core.options import EngineName, Options
+from optvr.keywords import keywords_of
 from optvr.spec import limits
 from optvr.spec.located import locate
 from optvr.spec.symbols import symbols
+
+if TYPE_CHECKING:
+    from optvr.core.moments import Floats
+    from optvr.results import Result
 
 __all__ = ["Metric", "compile_metric", "load_metrics", "symbols"]
 
@@ -34,20 +40,40 @@ class Metric(CompiledMetric):
 
         return kernel_for(self).estimator
 
-    def estimate(self, data: Any, **options: Any) -> Any:
+    @keywords_of(Options)
+    def estimate(self, data: object, options: Options) -> Result:
         """The variance-reduced effect of one treatment arm against control.
 
-        The options are those of `optvr.analyze`. An undefined metric raises `DataError`.
+        The data and the options are those of `optvr.analyze`. An undefined metric raises
+        `DataError`.
         """
-        from optvr.running import estimate
+        from optvr.experiment import Experiment
 
-        return estimate(self, data, **options)
+        return Experiment(data, [self], options).estimate()
 
-    def target(self, data: Any, **options: Any) -> Any:
-        """The regression target, one float a row. It takes `variant`, `control`, `treatment`."""
-        from optvr.running import target
+    def target(
+        self,
+        data: object,
+        *,
+        variant: str,
+        control: object,
+        treatment: object = None,
+        table: str | None = None,
+        engine: EngineName | None = None,
+        read_options: Mapping[str, object] | None = None,
+    ) -> Floats:
+        """The regression target, one float a row. The arguments are those of `optvr.analyze`."""
+        from optvr.experiment import Experiment
 
-        return target(self, data, **options)
+        options = Options(
+            variant=variant,
+            control=control,
+            treatment=treatment,
+            table=table,
+            engine=engine,
+            read_options=read_options,
+        )
+        return Experiment(data, [self], options).target()
 
 
 def compile_metric(
@@ -79,7 +105,9 @@ def compile_metric(
     extras["responses"] = None if isinstance(responses, str) and responses == "y" else responses
     spec.update({key: value for key, value in extras.items() if value is not None})
     run = CURRENT_RUN.get()
-    review = review_spec(locate(spec), _seconds(time_limit, run and run.time_limit), g_size)
+    review = review_spec(
+        locate(spec), _seconds(time_limit, run.time_limit if run else None), g_size
+    )
     if run:
         run.record(review)
         if review.status == "error":
@@ -117,11 +145,13 @@ def _accepted(reviews: Sequence[Review]) -> list[Metric]:
         raise error
     for review in reviews:
         for diagnostic in review.labelled():
-            warnings.warn(str(diagnostic), OptvrWarning, stacklevel=3)
+            warning = OptvrWarning(str(diagnostic))
+            warning.diagnostic = diagnostic
+            warnings.warn(warning, stacklevel=3)
     return [as_metric(review) for review in reviews]
 
 
-def _seconds(given: float | None, inherited: Any) -> float:
+def _seconds(given: float | None, inherited: float | None) -> float:
     if given is not None and not given > 0:
         raise SpecError("time_limit must be a number of seconds above 0.")
     return given or inherited or DEFAULT_TIME_LIMIT

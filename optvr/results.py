@@ -10,24 +10,25 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from optvr.core.scan import Label
 from optvr.inference.result import Check, Estimate
-from optvr.report import comparison, exports, layout, terminal
+from optvr.report import exports, layout, records, terminal
 from optvr.report.overview import SHOWN_SETTINGS, Overview, arrange
 from optvr.report.writing import PathLike, write_output
 
 if TYPE_CHECKING:
     import pandas as pd
+    from _typeshed import DataclassInstance
     from rich.console import Console, ConsoleOptions
     from rich.text import Text
 
     from optvr.compiler.compiled import CompiledMetric
 
-T = TypeVar("T")
+T = TypeVar("T", bound="DataclassInstance")
 
 
 class Result(Estimate):
     """One metric, for one arm against control, in one segment."""
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> exports.Record:
         """Every field but `predictions`, as plain Python values."""
         return exports.to_record(self)
 
@@ -67,7 +68,7 @@ class _Table(Sequence[T]):
             write_output(path, text, self.inputs)
         return text
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> exports.Record:
         return {"results": [exports.to_record(row) for row in self._rows]}
 
     def _records(self) -> list[exports.Record]:
@@ -92,7 +93,7 @@ class Results(_Table[Result]):
         metrics: Mapping[str, CompiledMetric],
         correction: str | None = None,
         inputs: Sequence[PathLike] = (),
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__(map(_as_result, results), inputs)
         self.checks = tuple(checks)
@@ -137,7 +138,7 @@ class Results(_Table[Result]):
 
         return results_fragment(self._overview())
 
-    def _matches(self, key: str | tuple[Any, ...]) -> list[Result]:
+    def _matches(self, key: str | tuple[Label, ...]) -> list[Result]:
         metric, *arms = (key,) if isinstance(key, str) else key
         rows = (row for row in self._rows if row.metric == metric)
         return [row for row in rows if all(arm in (row.variant, str(row.variant)) for arm in arms)]
@@ -150,7 +151,7 @@ class Results(_Table[Result]):
     def _overview(self) -> Overview:
         return arrange(self._rows, self.checks, self.metrics, self.correction)
 
-    def _document(self) -> dict[str, Any]:
+    def _document(self) -> exports.Record:
         return super()._document() | {"checks": [exports.to_record(c) for c in self.checks]}
 
     def _records(self) -> list[exports.Record]:
@@ -163,8 +164,8 @@ class Results(_Table[Result]):
 class Records(_Table[T]):
     """Flat dataclass instances of one type, as `plan` and `aa` return them."""
 
-    def __init__(self, records: Iterable[T], inputs: Sequence[PathLike] = ()) -> None:
-        super().__init__(records, inputs)
+    def __init__(self, rows: Iterable[T], inputs: Sequence[PathLike] = ()) -> None:
+        super().__init__(rows, inputs)
 
     @overload
     def __getitem__(self, key: int) -> T: ...
@@ -182,11 +183,11 @@ class Records(_Table[T]):
 
         return blocks_fragment(self._blocks())
 
-    def _blocks(self) -> list[comparison.Block]:
-        return [comparison.to_block(record) for record in self._records()]
+    def _blocks(self) -> list[records.Block]:
+        return [records.to_block(record) for record in self._records()]
 
     def _lines(self, width: int) -> list[Text]:
-        return comparison.block_lines(self._blocks(), width)
+        return records.block_lines(self._blocks(), width)
 
 
 def _as_result(estimate: Estimate) -> Result:

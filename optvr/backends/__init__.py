@@ -1,1 +1,1 @@
-"""Tables, files and databases, each reduced to the same moments."""
+"""Tables, files and databases, each reduced to the same moments. Start at `opening.py`."""

@@ -1,80 +1,162 @@
-"""From whatever the user passed as data to a source."""
+"""The one way from whatever the user passed as data to a back end."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from optvr.backends.memory.frame import ADDED_ARM, Frame
+from optvr.backends.base import Backend
+from optvr.backends.connections import connection_of, postgres_address
 from optvr.backends.memory.source import MemorySource
-from optvr.backends.registry import open_engine
+from optvr.backends.memory.table import TypedTable
+from optvr.backends.registry import comes_from, engine_named, engine_of
+from optvr.backends.saved.marker import has_format_column, is_saved_file
+from optvr.core.addresses import is_address
+from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError
-from optvr.core.rows import Call, RowExpr, Text, columns_of
-from optvr.core.scan import Request, Source
-from optvr.inference.request import label_columns, needed_columns
+from optvr.core.options import Options
+from optvr.core.request import Request
+from optvr.readers.frame import Frame, column_names
+from optvr.readers.paths import find_files, is_big, is_duckdb, is_pattern
+from optvr.readers.read import read_grid
 
-ReadOptions = Mapping[str, Any] | None
+_NO_DATABASE = (
+    "table names a table in a database, but the data is no connection, postgresql:// URL or "
+    "DuckDB file. Leave table out."
+)
 
 
 @contextmanager
-def open_source(
-    data: Any,
-    request: Request,
-    *,
-    table: str | None = None,
-    engine: str | None = None,
-    read_options: ReadOptions = None,
-) -> Iterator[Source]:
-    """`request` says which columns of a file to read."""
-    place: dict[str, Any] = {"table": table, "engine": engine, "read_options": read_options}
-    elsewhere = None if isinstance(data, Frame) else open_engine(data, **place)
-    if elsewhere is None:
-        yield MemorySource(load_frame(data, [request], read_options))
-    else:
-        with elsewhere as source:
-            yield source
+def open_data(
+    data: object, request: Request, options: Options, *, in_memory: bool = False
+) -> Iterator[Backend]:
+    """The back end that serves `request`. With `in_memory`, no file is too big to be read whole."""
+    with ExitStack() as stack:
+        yield _open(data, request, options, in_memory, stack)
 
 
-def load_frame(data: Any, requests: Sequence[Request], read_options: ReadOptions = None) -> Frame:
-    """A frame, or one file read whole, with the columns that the requests need."""
-    if isinstance(data, list | tuple) or (
-        isinstance(data, str | os.PathLike) and os.path.isdir(data)
-    ):
-        raise DataError("This needs its rows in memory. Give one file or one frame, or a sample.")
-    if not isinstance(data, str | os.PathLike):
-        if read_options and any(value is not None for value in read_options.values()):
-            raise DataError("read_options are for files. This data is already a table.")
-        return data if isinstance(data, Frame) else Frame(data)
-    from optvr.readers.read import read_table
-
-    columns = [name for r in requests for name in needed_columns(r) if name != ADDED_ARM]
-    labels = [name for r in requests for name in (*label_columns(r), *_compared_with_text(r))]
-    labels = [name for name in labels if name != ADDED_ARM]
-    path = Path(data).expanduser()
-    return Frame(read_table(path, columns=columns, labels=labels, options=read_options))
+def is_database(data: object) -> bool:
+    """Whether `data` is a connection, an address or a DuckDB file, and so needs a table's name."""
+    if isinstance(data, str | os.PathLike):
+        return is_address(data) or (os.path.isfile(data) and is_duckdb(Path(data)))
+    is_client = comes_from(data, "sqlalchemy", "google.cloud.bigquery")
+    return is_client or hasattr(type(data), "cursor")
 
 
-def _compared_with_text(request: Request) -> Iterator[str]:
-    def walk(expr: RowExpr) -> Iterator[str]:
-        if isinstance(expr, Call) and any(isinstance(arg, Text) for arg in expr.args):
-            yield from columns_of(expr)
-        elif isinstance(expr, Call):
-            for arg in expr.args:
-                yield from walk(arg)
-
-    return (name for outcome in request.outcomes for e in outcome.responses for name in walk(e))
-
-
-def input_files(data: Any) -> list[Path]:
+def input_files(data: object) -> list[Path]:
     """The files that `data` names, which no output may replace."""
-    from optvr.readers.paths import find_files
-
-    names = data if isinstance(data, list | tuple) else [data]
-    paths = [name for name in names if isinstance(name, str | os.PathLike)]
+    paths = [name for name in _listed(data) if _is_name(name) and not is_address(name)]
     try:
-        return list(find_files(paths)) if paths else []
-    except DataError:  # an address, a database or a pipe
+        return find_files(paths)
+    except DataError:  # Opening the data reports it.
         return [Path(path) for path in paths if os.path.isfile(path)]
+
+
+def _open(
+    data: Any, request: Request, options: Options, in_memory: bool, stack: ExitStack
+) -> Backend:
+    items = _listed(data)
+    if any(_is_name(item) and is_address(item) for item in items):
+        if len(items) > 1:
+            raise DataError(
+                "The data holds a database's address among other things. Give it alone."
+            )
+        data = postgres_address(items[0])
+    if is_database(data) or engine_of(data):
+        return _on_engine(data, request, options, stack)
+    if options.table is not None:
+        raise DataError(_NO_DATABASE)
+    if _is_saved_frame(data) or any(map(_is_saved_frame, items)):
+        return _saved([data] if _is_saved_frame(data) else items)
+    if items and all(map(_is_name, items)):
+        return _files(data, request, options, in_memory, stack)
+    options.reading.refuse_layout("already a table")
+    frame = Frame.of_table(data, request, options.reading)
+    if options.engine != "duckdb":
+        return MemorySource(TypedTable(frame, request.measures))
+    from optvr.backends.embedded.files import open_frame
+
+    return open_frame(frame, request, stack)
+
+
+def _listed(data: object) -> Sequence[Any]:
+    return data if isinstance(data, list | tuple) else [data]
+
+
+def _is_name(data: object) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def _files(
+    data: Any, request: Request, options: Options, in_memory: bool, stack: ExitStack
+) -> Backend:
+    only = Path(data).expanduser() if _is_name(data) else None
+    if only is not None and (only.is_dir() or is_pattern(only)):
+        only = None
+    # A pipe can be read only once, and the reader reports a path that is wrong.
+    if only is None or only.is_file():
+        paths = find_files(_listed(data))
+        if is_saved_file(paths[0]):
+            return _saved(paths)
+        fits = only and (in_memory or options.engine == "memory" or not is_big(only))
+        if options.engine == "memory" and not fits:
+            raise DataError("engine='memory' reads one file. Folders and patterns need DuckDB.")
+        if options.engine == "duckdb" or not fits:
+            from optvr.backends.embedded.files import open_files
+
+            return open_files(paths, request, options.reading, stack)
+    assert only is not None
+    frame = Frame.of_grid(read_grid(only, request, options.reading), options.reading)
+    return MemorySource(TypedTable(frame, request.measures))
+
+
+def _on_engine(data: Any, request: Request, options: Options, stack: ExitStack) -> Backend:
+    needs_table = is_database(data)
+    if needs_table and options.table is None:
+        raise DataError("The data is a database. Name its table with table= or --table.")
+    if options.table is not None and not needs_table:
+        raise DataError(_NO_DATABASE)
+    options.reading.refuse_layout("in a database")
+    on_duckdb = engine_of(data) == "duckdb" or (_is_name(data) and not is_address(data))
+    if options.engine == "memory" or (options.engine == "duckdb" and not on_duckdb):
+        raise DataError(
+            f"engine={options.engine!r} is for files and frames. This data has its own engine."
+        )
+    conventions = Conventions(options.reading)
+    if not needs_table and has_format_column(column_names(data)):
+        return _saved([data])
+    if not needs_table and on_duckdb:
+        from optvr.backends.embedded.files import open_relation
+
+        return open_relation(data, request, conventions, stack)
+    name, connection = connection_of(data, stack)
+    source = engine_named(name).open(connection, options.table or "", request, conventions)
+    stack.enter_context(closing(source))
+    if has_format_column(source.whole.columns):
+        return _saved([source.fetch(source.whole.select({}).select("*"))])
+    source.whole.only(request.columns, source.title)
+    return source
+
+
+def _is_saved_frame(data: object) -> bool:
+    if isinstance(data, list | tuple):  # the rows of a cursor, as mappings
+        return bool(data) and isinstance(data[0], Mapping) and has_format_column(data[0])
+    return has_format_column(column_names(data))
+
+
+def _saved(results: Sequence[Any]) -> Backend:
+    from optvr.backends.saved.reading import read_saved
+    from optvr.backends.saved.source import SavedMoments
+
+    parts = []
+    for number, result in enumerate(results, start=1):
+        name = "The saved result" if len(results) == 1 else f"Saved result {number}"
+        if _is_name(result):
+            result, name = Path(result), str(result)
+        if not (is_saved_file(result) if _is_name(result) else _is_saved_frame(result)):
+            raise DataError(f"{name} holds no saved moments, as the others do, or is cut short.")
+        parts.append(read_saved(result, name))
+    return SavedMoments(parts)

@@ -8,10 +8,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
+from optvr.core.addresses import redact
 from optvr.core.errors import DataError, OptvrError, OptvrWarning, SpecPathError
 
 _COMMANDS = {
@@ -40,7 +41,7 @@ class _Commands(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl(list(_COMMANDS.items()))
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", OptvrWarning)
@@ -49,6 +50,8 @@ class _Commands(click.Group):
             sys.stdout.flush()
         except KeyboardInterrupt:
             _stop("Interrupted.", INTERRUPTED)
+        except click.UsageError as error:  # It may quote an argument.
+            raise click.UsageError(redact(error.format_message()), error.ctx) from None
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the last flush
             sys.exit(BROKEN_PIPE)
@@ -59,16 +62,16 @@ class _Commands(click.Group):
                 UNUSABLE if unusable else REJECTED,
             )
         except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
+            place = f"{redact(str(error.filename))}: " if error.filename else ""
             _stop(f"Error: {place}{error.strerror or error}", UNUSABLE)
         except MemoryError:
             _stop("Error: out of memory.", UNUSABLE)
         return result
 
 
-def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    text = str(message)
-    click.echo(text if "warning[" in text else f"Warning: {text}", err=True)
+def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> None:
+    is_labelled = isinstance(message, OptvrWarning) and message.diagnostic
+    click.echo(str(message) if is_labelled else f"Warning: {message}", err=True)
 
 
 def _stop(message: str, status: int) -> NoReturn:

@@ -7,29 +7,25 @@ from typing import Any
 import click
 
 from optvr.cli import options, running
-from optvr.cli.options import flag, section
+from optvr.cli.options import flag, flags
+from optvr.core.options import Options, Splitting
+from optvr.core.rules import ARM, COLUMN
+
+_FLAGS = {
+    "Metrics": options.metrics(),
+    "The data": [
+        *flags(Options, "covariates", "unit", "cluster", "missing", "table", "engine"),
+        flag("--variant", COLUMN, "The arm's column, if DATA is from an experiment."),
+        flag("--control", ARM, "With --variant: use only this arm's rows."),
+    ],
+    "The splits": [*flags(Splitting), *flags(Options, "alpha")],
+    "The model": flags(Options, "learner", "strategy", "seed"),
+    **options.reading(),
+    "Output": options.output(),
+}
 
 
-@click.command("aa", cls=options.Command)
-@options.data
-@options.metrics
-@section(
-    "The data",
-    options.covariates,
-    options.unit,
-    options.cluster,
-    flag("--variant", metavar="COLUMN", help="The arm's column, if DATA is from an experiment."),
-    flag("--control", metavar="VALUE", help="With --variant: use only this arm's rows."),
-)
-@section(
-    "The splits",
-    flag("--splits", type=click.IntRange(2), metavar="N", help="How many. The default is 200."),
-    options.treated_share,
-    options.alpha,
-)
-@section("The model", options.learner, options.strategy, options.seed)
-@options.reading
-@section("Output", options.output_format, options.output)
+@options.command("aa", _FLAGS)
 def command(**given: Any) -> None:
     """Split your own data at random many times, and see whether the intervals are honest.
 
@@ -44,7 +40,7 @@ def command(**given: Any) -> None:
         raise click.UsageError("Give --variant and --control together, or neither.")
     arguments, destination = running.prepare(given)
     with running.progress_bar("Splitting") as progress:
-        from optvr.planning import aa
+        from optvr.api.planning import aa
 
         records = aa(**arguments, progress=progress)
     destination.deliver(records)

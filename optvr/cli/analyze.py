@@ -9,127 +9,65 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from optvr.cli import UNUSABLE, options, running
-from optvr.cli.options import flag, names_flag, section
+from optvr.cli.options import Flag, flag, flags
+from optvr.core.options import Options
+from optvr.core.rules import Rule
 
 if TYPE_CHECKING:
     from optvr.results import Results
 
-
-def _shares(text: str) -> str | dict[str, float]:
-    if text == "equal":
-        return text
-    shares = {}
-    for arm, value in options.split_pairs([text], "control=0.9", last=True).items():
-        share = options.to_number(value)
-        if share is None or share < 0:
-            raise click.BadParameter(f"the share of {arm!r} is {value!r}, not a number from 0 up.")
-        shares[arm] = share
-    return shares
+# Each heading of the help, by the first field that stands under it.
+_HEADINGS = {
+    "variant": "The experiment",
+    "alpha": "Tests and intervals",
+    "learner": "The model",
+    "table": "Databases",
+}
 
 
-@click.command("analyze", cls=options.Command)
-@options.data
-@options.metrics
-@section(
-    "The experiment",
-    flag("--variant", metavar="COLUMN", required=True, help="The column that holds the arm."),
-    flag("--control", metavar="VALUE", required=True, help="The control arm."),
-    flag(
-        "--treatment",
-        metavar="VALUE",
-        multiple=True,
-        help="Compare only this arm with control. May be repeated.",
-    ),
-    options.covariates,
-    options.unit,
-    options.cluster,
-    names_flag("--strata", "Columns within whose values the arms were drawn."),
-    names_flag("--by", "Give results for each segment of these columns."),
-    flag(
-        "--shares",
-        metavar="ARM=SHARE,...",
-        callback=_shares,
-        help="The designed shares, or equal, for the sample-ratio check.",
-    ),
-    flag(
-        "--missing",
-        type=click.Choice(["error", "drop"]),
-        help="What to do with rows that lack an arm or an outcome. The default is error.",
-    ),
-)
-@section(
-    "Tests and intervals",
-    options.alpha,
-    flag(
-        "--alternative",
-        type=click.Choice(["two-sided", "greater", "less"]),
-        help="The default is two-sided.",
-    ),
-    flag("--correction", type=click.Choice(["holm", "bh"]), help="Correct p for many tests."),
-    flag("--always-valid", is_flag=True, help="Intervals that hold however often you look."),
-    flag(
-        "--planned-n",
-        type=click.IntRange(1),
-        metavar="N",
-        help="The units at which always-valid intervals should be tightest.",
-    ),
-)
-@section(
-    "The model",
-    options.learner,
-    options.strategy,
-    options.folds,
-    flag("--repeats", type=click.IntRange(1), metavar="N", help="Cross-fit N times over."),
-    options.seed,
-    flag(
-        "--combine",
-        type=click.Choice(["pooled", "average"]),
-        help="Pool the folds' rows (the default), or average their estimates.",
-    ),
-    flag("--calibrate/--no-calibrate", default=True, help="Rescale g out of fold (the default)."),
-    flag("--g", metavar="COLUMN", help="A g that was made elsewhere, used as given."),
-)
-@section(
-    "Databases",
-    flag("--table", metavar="NAME", help="The table, where DATA is a database."),
-    flag("--engine", type=click.Choice(["memory", "duckdb"]), help="What reduces the files."),
-)
-@options.reading
-@section(
-    "Output",
-    options.output_format,
-    options.output,
-    options.report,
-    flag("--title", metavar="TEXT", help="The report's title."),
-    flag(
-        "--predictions",
-        metavar="FILE",
-        help="Also write each row's g and predicted effect, as CSV or .parquet.",
-    ),
-)
-def command(
-    report: str | None,
-    title: str | None,
-    predictions: str | None,
-    treatment: tuple[str, ...],
-    **given: Any,
-) -> None:
+def _options() -> dict[str, list[Flag]]:
+    sections: dict[str, list[Flag]] = {}
+    for own in flags(Options):
+        if own.name in _HEADINGS:
+            members = sections[_HEADINGS[own.name]] = []
+        if own.name != "predictions":  # Here it names a file.
+            members.append(own)
+    return sections
+
+
+_FLAGS = {
+    "Metrics": options.metrics(),
+    **_options(),
+    **options.reading(),
+    "Output": [
+        *options.output(),
+        options.report(),
+        flag("--title", Rule("TEXT"), "The report's title."),
+        options.file(
+            "--predictions", "Also write each row's g and predicted effect, as CSV or .parquet."
+        ),
+    ],
+}
+
+
+@options.command("analyze", _FLAGS)
+def command(report: str | None, title: str | None, predictions: str | None, **given: Any) -> None:
     """Estimate each metric for each arm against control.
 
-    DATA has one row for each unit: CSV, TSV, Parquet, JSON Lines or xlsx files, a folder or a
-    pattern of them, or a database with --table.
+    DATA has one row for each unit: CSV, TSV, Parquet, JSON Lines, xlsx or Stata files, a folder
+    or a pattern of them, or a database with --table.
 
     \b
     Example:
       optvr analyze shop.csv --metrics metrics.yaml --variant arm --control old \\
           --covariates past_spend,device --report report.html
     """
-    given["treatment"] = treatment[0] if len(treatment) == 1 else list(treatment)
     arguments, destination = running.prepare(given, report=report, predictions=predictions)
+    data, metrics = arguments.pop("data"), arguments.pop("metrics")
     with running.progress_bar("Analyzing") as progress:
-        from optvr.api import analyze
+        from optvr.api.analyze import analyze
 
-        results = analyze(**arguments, predictions=predictions is not None, progress=progress)
+        results = analyze(data, metrics, **arguments, predictions=predictions is not None, progress=progress)
     try:
         destination.deliver(results)
     finally:  # A reader that stops early, such as `head`, must not cost the files.

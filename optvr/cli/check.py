@@ -2,78 +2,94 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import click
 
-from optvr.cli import REJECTED, UNUSABLE
+from optvr.cli import REJECTED, UNUSABLE, options
+from optvr.cli.options import Flag, flag, flags
+from optvr.cli.running import data_arguments
 from optvr.compiler.catalog import review_paths
 from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import Review
 from optvr.core.errors import Diagnostic
+from optvr.core.options import Options
+from optvr.core.request import RANDOM_ARM
+from optvr.core.rules import ARM, COLUMN, Rule, choice, once
 from optvr.metric import as_metric
 from optvr.report.diagnostics import RENDERERS
 
 
-@click.command("check")
+def _seconds(value: object) -> object:
+    if not (isinstance(value, float) and value > 0):
+        raise ValueError("must be a number of seconds above 0.")
+    return value
+
+
+_SECONDS = Rule("SECONDS", _seconds, once(float))
+_FLAGS = {
+    "The verdict": [
+        Flag(["--strict"], is_flag=True, help="Fail on warnings too."),
+        Flag(["--python"], is_flag=True, help="Also run the .py files found in folders, as code."),
+        flag("--time-limit", _SECONDS, f"For each pass. The default is {DEFAULT_TIME_LIMIT:g}."),
+    ],
+    "On data": [
+        flag("--data", options.DATA, "Also check columns and conditions on this table."),
+        flag("--variant", COLUMN, "The column that holds the arms."),
+        flag("--control", ARM, "With --variant: the control arm."),
+        *flags(Options, "table", "engine"),
+    ],
+    **options.reading(),
+    "Output": [flag("--format", choice(RENDERERS), "The default is text.", key="style")],
+}
+
+
+@options.command("check", _FLAGS, data=False)
 @click.argument("paths", metavar="PATH...", nargs=-1, required=True)
-@click.option("--strict", is_flag=True, help="Fail on warnings too.")
-@click.option("--format", "style", type=click.Choice(list(RENDERERS)), default="text")
-@click.option("--python", is_flag=True, help="Also run the .py files found in folders, as code.")
-@click.option("--data", metavar="FILE", help="Also check columns and conditions on this table.")
-@click.option("--variant", metavar="COLUMN", help="With --data: the column that holds the arms.")
-@click.option("--control", metavar="VALUE", help="With --variant: the control arm.")
-@click.option(
-    "--time-limit",
-    type=click.FloatRange(min=0, min_open=True),
-    default=DEFAULT_TIME_LIMIT,
-    show_default=True,
-    metavar="SECONDS",
-    help="For each pass on each metric.",
-)
 def command(
     paths: Sequence[str],
     strict: bool,
-    style: str,
+    style: str | None,
     python: bool,
-    data: str | None,
-    variant: str | None,
-    control: str | None,
-    time_limit: float,
+    time_limit: float | None,
+    **on_data: Any,
 ) -> None:
     """Verify metric specs, and say what to change.
 
     A PATH is a YAML file, a folder of them, a .py file (which is run as code), or `builtin`
     for the specs that ship with optvr.
     """
-    if (variant is None) != (control is None) or (variant is not None and data is None):
+    given = data_arguments(on_data)
+    if ("variant" in given) != ("control" in given) or ("variant" in given and "data" not in given):
         raise click.UsageError("--variant and --control go together, and need --data.")
-    if math.isnan(time_limit):
-        raise click.BadParameter("must be a number of seconds.", param_hint="--time-limit")
-    reviews = review_paths(paths, python, time_limit)
+    reviews = review_paths(paths, python, time_limit or DEFAULT_TIME_LIMIT)
     try:
-        if data is not None:
-            _check_on_data(reviews, data, variant, control)
-    finally:  # the verdicts stand even if the table cannot be read
-        click.echo(RENDERERS[style](reviews))
+        if data := given.pop("data", None):
+            reviews = _on_data(
+                reviews, data, Options(**{"variant": RANDOM_ARM, "control": None, **given})
+            )
+    finally:  # The verdicts stand even if the table cannot be read.
+        click.echo(RENDERERS[style or "text"](reviews))
     sys.exit(_exit_status(reviews, strict))
 
 
-def _check_on_data(
-    reviews: Sequence[Review], data: str, variant: str | None, control: str | None
-) -> None:
-    from optvr.api import check_data
+def _on_data(reviews: list[Review], data: object, options: Options) -> list[Review]:
+    from optvr.api.check import check_data
+    from optvr.experiment import Experiment
 
-    compiled = [review for review in reviews if review.status != "error"]
-    if not compiled:
-        return
-    problems = check_data(list(map(as_metric, compiled)), data, variant=variant, control=control)
-    for review in compiled:
-        if review.name in problems:
-            message = f"On {data}: {problems[review.name]}"
-            review.diagnostics.append(Diagnostic("fails-on-data", message, review.span))
+    metrics = [as_metric(review) for review in reviews if review.status != "error"]
+    problems = check_data(Experiment(data, metrics, options)) if metrics else {}
+    title = options.table or (data if isinstance(data, str) else "the data")
+
+    def checked(review: Review) -> Review:
+        if review.status == "error" or review.name not in problems:
+            return review
+        message = f"On {title}: {problems[review.name]}"
+        return review.with_diagnostics(Diagnostic("fails-on-data", message, review.span))
+
+    return list(map(checked, reviews))
 
 
 def _exit_status(reviews: Sequence[Review], strict: bool) -> int:

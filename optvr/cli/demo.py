@@ -10,31 +10,32 @@ from typing import TYPE_CHECKING
 import click
 
 from optvr.cli import options, running
-from optvr.cli.options import flag, section
+from optvr.cli.options import flag
 from optvr.core.errors import DataError
+from optvr.core.rules import Rule, count
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SAVED = ("shop.csv", "metrics.yaml")
+_USERS = 20_000
+_FLAGS = {
+    "The simulation": [
+        flag("--users", count(200), f"In both arms. The default is {_USERS}."),
+        flag("--seed", count(0), "Seeds the simulation. The default is 0."),
+    ],
+    "Output": [
+        *options.output(),
+        options.report(),
+        flag("--save", Rule("FOLDER"), "Also write the data and specs, to try analyze on."),
+    ],
+}
 
 
-@click.command("demo", cls=options.Command)
-@section(
-    "The simulation",
-    flag("--users", type=click.IntRange(200), metavar="N", default=20_000, help="In both arms."),
-    flag("--seed", type=click.IntRange(0), metavar="N", default=0, help="Seeds the simulation."),
-)
-@section(
-    "Output",
-    options.output_format,
-    options.output,
-    options.report,
-    flag("--save", metavar="FOLDER", help="Also write the data and specs, to try analyze on."),
-)
+@options.command("demo", _FLAGS, data=False)
 def command(
-    users: int,
-    seed: int,
+    users: int | None,
+    seed: int | None,
     output_format: str | None,
     output: str | None,
     report: str | None,
@@ -43,11 +44,11 @@ def command(
     """Simulate a shop experiment, and analyze a mean, a ratio and a trend."""
     destination = running.destination(output_format, {"--output": output, "--report": report})
     with running.progress_bar("Analyzing") as progress:
-        from optvr.api import analyze
+        from optvr.api.analyze import analyze
         from optvr.cli import shop
         from optvr.metric import compile_metric
 
-        frame = shop.simulate(users, seed)
+        frame = shop.simulate(users or _USERS, seed or 0)
         saved = _save(Path(save), frame) if save else None
         results = analyze(
             frame,
@@ -61,7 +62,7 @@ def command(
     narrate = destination.output_format == "text" and destination.output is None
     try:
         if narrate:
-            click.echo(_introduction(users))
+            click.echo(_introduction(len(frame)))
         destination.deliver(results)
     finally:
         if report:

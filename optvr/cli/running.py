@@ -5,19 +5,21 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from optvr.cli.options import take_read_options
 from optvr.core.errors import DataError, SpecError
+from optvr.core.read_options import ReadOptions
 from optvr.report.writing import check_output, write_output
 
 if TYPE_CHECKING:
     from optvr.metric import Metric
     from optvr.results import Records, Results
+
+_NOT_ARGUMENTS = ("specs", "select", "bind", "output", "output_format")
 
 
 @dataclass(frozen=True)
@@ -69,17 +71,23 @@ def prepare(options: dict[str, Any], **outputs: str | None) -> tuple[dict[str, A
     from optvr.metric import load_metrics
     from optvr.spec.paths import find_specs
 
-    data, specs = options.pop("data"), options.pop("specs")
-    inputs = [*input_files(data), *(file.path for spec in specs for file in find_specs(spec))]
-    paths = {
-        f"--{name}": path for name, path in {"output": options.pop("output"), **outputs}.items()
-    }
-    target = destination(options.pop("output_format"), paths, inputs)
-    options["read_options"] = take_read_options(options)
-    options["data"] = data[0] if len(data) == 1 else list(data)
-    metrics = _selected(load_metrics(specs), options.pop("select"))
-    options["metrics"] = _bound(metrics, options.pop("bind"))
-    return {key: value for key, value in options.items() if value not in (None, [])}, target
+    arguments, specs = data_arguments(options), options["specs"]
+    inputs = input_files(arguments.get("data"))
+    inputs += [file.path for spec in specs for file in find_specs(spec)]
+    paths = {f"--{name}": path for name, path in {"output": options["output"], **outputs}.items()}
+    target = destination(options["output_format"], paths, inputs)
+    metrics = _bound(_selected(load_metrics(specs), options["select"] or ()), options["bind"] or {})
+    arguments = {key: value for key, value in arguments.items() if key not in _NOT_ARGUMENTS}
+    return {**arguments, "metrics": metrics}, target
+
+
+def data_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that were given, with `data` and `read_options` as Python spells them."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    reading = {own.name: given.pop(own.name) for own in fields(ReadOptions) if own.name in given}
+    if "data" in given:
+        given["data"] = given["data"][0] if len(given["data"]) == 1 else list(given["data"])
+    return {**given, "read_options": reading or None}
 
 
 @contextmanager

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, Self
 
+from optvr.core.addresses import redact
+
 _EXCERPT_WIDTH = 100
 
 
@@ -58,9 +60,12 @@ class Diagnostic:
 
 
 class OptvrError(Exception):
-    """Base of every error that optvr raises on purpose."""
+    """Base of every error that optvr raises on purpose. Its message never holds a password."""
 
     diagnostics: tuple[Diagnostic, ...] = ()
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redact(arg) if isinstance(arg, str) else arg for arg in args))
 
     @classmethod
     def of(cls, diagnostics: Iterable[Diagnostic]) -> Self:
@@ -91,9 +96,20 @@ class DataError(OptvrError):
     """The data, or an option that describes it, cannot be used."""
 
 
+class KeywordError(DataError, TypeError):
+    """A call has an option that does not exist, or lacks one that it needs."""
+
+
 class UndefinedError(DataError):
     """One metric has no value on this data. `analyze` reports it in that metric's row."""
 
 
 class OptvrWarning(UserWarning):
-    """A metric compiled, but with a condition that is left to check on the data."""
+    """The call worked, but on a condition or an assumption that the user should know of."""
+
+    diagnostic: Diagnostic | None = None
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's reason, without the query or the stack that it appends."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:400].rstrip(".")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.integer[Any]]
+Ints = NDArray[np.integer]
+Mask = NDArray[np.bool_]
 
 
 class Moments(NamedTuple):
@@ -81,9 +82,9 @@ class Moments(NamedTuple):
         gap = self.mean - point
         return self.cross + self.n[..., None, None] * gap[..., :, None] * gap[..., None, :]
 
-    def at(self, index: Any) -> Moments:
+    def at(self, index: object) -> Moments:
         """Some of the groups, picked by a NumPy index on the leading axes."""
-        return Moments(self.n[index], self.mean[index], self.cross[index])
+        return Moments(*(part[index] for part in self))  # type: ignore[call-overload]
 
     def columns(self, index: slice | Ints) -> Moments:
         """The moments of some of the columns."""

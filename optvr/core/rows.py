@@ -9,7 +9,7 @@ logic give 0 or 1.
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Context
 from fractions import Fraction
@@ -57,6 +57,24 @@ def columns_of(expr: RowExpr) -> tuple[str, ...]:
     if isinstance(expr, Call):
         return tuple(dict.fromkeys(name for arg in expr.args for name in columns_of(arg)))
     return ()
+
+
+def text_comparison(expr: RowExpr) -> tuple[str, str] | None:
+    """The column and the text, if `expr` compares the one with the other."""
+    args = expr.args if isinstance(expr, Call) else ()
+    texts = [arg.value for arg in args if isinstance(arg, Text)]
+    return (columns_of(expr)[0], texts[0]) if texts else None
+
+
+def inputs_of(expr: RowExpr) -> Iterator[tuple[str, str | None]]:
+    """Each use of a column, with the text that it is compared with, or None for its number."""
+    if isinstance(expr, Column):
+        yield expr.name, None
+    elif comparison := text_comparison(expr):
+        yield comparison
+    elif isinstance(expr, Call):
+        for arg in expr.args:
+            yield from inputs_of(arg)
 
 
 def substitute(expr: RowExpr, replacements: Mapping[RowExpr, RowExpr]) -> RowExpr:

@@ -1,19 +1,17 @@
-"""The seam between data and statistics: what is asked of a source, and what it returns."""
+"""What a source gives back: the moments of each cell and, for some learners, rows."""
 
 from __future__ import annotations
 
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeVar
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from optvr.core.moments import Floats, Ints, Moments
-from optvr.core.rows import RowExpr
-
-T = TypeVar("T")
+from optvr.core.request import Request
 
 # A value of an arm, segment, stratum or fold column. None is a missing value. Whole floats are
 # given as ints, and dates as ISO text.
@@ -21,37 +19,8 @@ Label = str | int | float | bool | None
 
 MAX_LEVELS = 64
 MIN_LEVEL_ROWS = 5
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The responses of one metric.
-
-    A source reduces *terms*, not responses. Term k is the product of `response[j] - origin[j]`
-    over j in `factors[k]`: `(k,)` for a plain response, `(0, 0)` for the square of response 0.
-    Measuring from an origin near the data keeps a variance precise when the mean is huge.
-    """
-
-    name: str
-    responses: tuple[RowExpr, ...]
-    factors: tuple[tuple[int, ...], ...]
-
-
-@dataclass(frozen=True)
-class Request:
-    """One pass over a table: the columns, and the part that each plays."""
-
-    variant: str
-    outcomes: tuple[Outcome, ...]
-    covariates: tuple[str, ...] = ()
-    folds: int | str = 1
-    seed: int = 0
-    unit: str | None = None
-    cluster: str | None = None
-    strata: tuple[str, ...] = ()
-    by: tuple[str, ...] = ()
-    # Leave out the rows where any response of any outcome is missing or infinite.
-    drop_missing: bool = False
+GOLDEN_STEP = 2_654_435_761  # 2^32 over the golden ratio
+_SAMPLE_VALUES = 24_000_000
 
 
 class Cell(NamedTuple):
@@ -63,13 +32,20 @@ class Cell(NamedTuple):
     fold: Label
 
 
+class Note(NamedTuple):
+    """A warning about how the table was read, for the named metric or else for all."""
+
+    text: str
+    metric: str | None = None
+
+
 @dataclass(frozen=True)
 class Feature:
     """One numeric column made from a covariate.
 
-    `value`: the number itself (a boolean as 0 or 1, a date or time as days since 1970), with
-    `origin` in place of a missing one. `missing`: 1 where the covariate is missing; it may be
-    left out where none is. `level`: 1 where the covariate, as text, equals `level`.
+    `value`: the covariate as a number, with `origin` in place of a missing one. `missing`: 1 where
+    the covariate is missing; it may be left out where none is. `level`: 1 where the covariate, as
+    text, equals `level`.
     """
 
     column: str
@@ -107,6 +83,31 @@ class Scan:
     cells: tuple[Cell, ...]
     units: Ints
     tables: tuple[Table, ...]
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def row_width(self) -> int:
+        """About how many numbers a row of `Rows` takes, its labels included."""
+        return len(self.features) + sum(len(own.responses) for own in self.request.outcomes) + 4
+
+    def arm_sizes(self) -> Counter[Label]:
+        sizes = Counter[Label]()
+        for cell, units in zip(self.cells, self.units.tolist(), strict=True):
+            sizes[cell.arm] += units
+        return sizes
+
+    def sample_quota(self, limit: int | None) -> float:
+        """The most rows that an arm gives to a sample of `limit`, or of as many as fit in memory.
+
+        Small arms are taken whole, and leave what they lack to the others.
+        """
+        left = min(limit or _SAMPLE_VALUES, _SAMPLE_VALUES // self.row_width)
+        sizes = sorted(self.arm_sizes().values())
+        for taken, size in enumerate(sizes):
+            if size * (len(sizes) - taken) > left:
+                return left / (len(sizes) - taken)
+            left -= size
+        return float(sizes[-1])
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class Rows:
     `cell` indexes `Scan.cells`. `features` is (rows, features) and `responses` has one
     (rows, responses) array for each outcome; neither has its origin taken off. `cluster` is any
     integer code that tells these rows' clusters apart. `position` is the row's place in the
-    user's table, where a source has one. `keys` has the `level_keys` of each `crowded` covariate.
+    user's table, where a source has one. `keys` has the `level_keys` of each covariate of
+    `high_cardinality`.
     """
 
     cell: Ints
@@ -127,33 +129,8 @@ class Rows:
     keys: tuple[Floats, ...] = ()
 
 
-class Source(Protocol):
-    """A table of units, wherever it is.
-
-    A source raises `DataError` for an absent or unusable column, an infinite covariate, a missing
-    or repeated unit, a missing cluster, a cluster found in two arms, strata or folds, and an
-    option that it cannot honour. Missing arms and outcomes are reported in the scan.
-    """
-
-    def scan(self, request: Request) -> Scan:
-        """Reduce the table to moments."""
-        ...
-
-    def sample(self, scan: Scan, limit: int | None) -> Rows:
-        """At most about `limit` seeded rows, spread evenly over the arms as far as they allow.
-
-        Clusters stay whole. With a unit or a cluster, neither the choice nor the order of rows
-        depends on the table's order. None asks for all rows, which a source may cap.
-        """
-        ...
-
-    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
-        """Apply a picklable function to batches that cover the table and split no cluster."""
-        ...
-
-
-def crowded(features: Iterable[Feature]) -> list[str]:
-    """The categories that have all the features they may, and so perhaps more levels."""
+def high_cardinality(features: Iterable[Feature]) -> list[str]:
+    """The categories that have as many indicators as are allowed, and so may have more levels."""
     levels = Counter(feature.column for feature in features if feature.kind == "level")
     return [column for column, count in levels.items() if count == MAX_LEVELS]
 
@@ -167,3 +144,11 @@ def choose_levels(counts: Mapping[str, int]) -> Sequence[str]:
     """The levels of a category that get a feature of their own: the commonest, ties by text."""
     common = [level for level, count in counts.items() if count >= MIN_LEVEL_ROWS]
     return sorted(sorted(common, key=lambda level: (-counts[level], level))[:MAX_LEVELS])
+
+
+def draw_by_position(position: Ints, seed: int) -> Ints:
+    """A number below 2^32 that decides whether a row with no id is sampled.
+
+    Multiples of the golden ratio spread evenly over any stretch of rows, and SQL can compute them.
+    """
+    return (position.astype(np.int64) + seed % 2**30) % 2**31 * GOLDEN_STEP % 2**32

@@ -8,15 +8,11 @@ import numpy as np
 
 from optvr.core.errors import UndefinedError
 from optvr.core.moments import Floats, Moments
+from optvr.core.options import Options
 from optvr.inference.calibration import blend
 from optvr.inference.comparison import Comparison
 from optvr.inference.contrast import NOISE, Contrast, average, contrast, mean_weights
 from optvr.inference.crossfit import CrossFit
-from optvr.inference.options import Options
-
-# The most that calibration may scale up a built-in part, and another learner's predictions.
-_MOST_BUILT_IN = 1.25
-_MOST_OTHER = 1000.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ def with_given_g(comparison: Comparison, plain: Contrast) -> Adjustment:
 
 
 def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustment:
-    comparison, cells, count = fit.comparison, fit.moments(), len(fit.parts)
+    comparison, cells, count = fit.comparison, fit.moments, len(fit.predictor.parts)
     # Each fold's products of the predictions and the target, about the means of the whole arm.
     to_target = np.zeros((2, 1, count + 2, cells.mean.shape[-1]))
     to_target[..., : count + 1, : count + 1] = np.eye(count + 1)
@@ -43,7 +39,7 @@ def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustmen
     weights, hidden = np.ones(count), 0.0
     if options.calibrate:
         scaled = np.einsum("sw,swkij->kij", mean_weights(comparison, comparison.n), products)
-        most = _MOST_BUILT_IN if fit.built_in else _MOST_OTHER
+        most = fit.learner.most_weight
         weights, hidden = blend(np.delete(np.delete(scaled, count, 1), count, 2), most)
     combine = _pooled if options.combine == "pooled" else _averaged
     found, bend = combine(comparison, cells, weights)
@@ -51,7 +47,7 @@ def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustmen
     adjustment = Adjustment(
         replace(found, variance=found.variance + hidden),
         float((2 * shared - own) / total) if total > 0 else None,
-        dict(zip(fit.parts, weights.tolist(), strict=True)),
+        dict(zip(fit.predictor.parts, weights.tolist(), strict=True)),
     )
     return _checked(adjustment, plain, bend)
 

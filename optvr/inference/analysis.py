@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from optvr.compiler.compiled import CompiledMetric
-from optvr.core.scan import Label, Request, Scan, Source
+from optvr.core.errors import DataError
+from optvr.core.options import Options
+from optvr.core.request import Request
+from optvr.core.scan import Label, Scan
+from optvr.core.source import Source
 from optvr.inference.arms import arms_of, choose_arms, listed, lookalikes
 from optvr.inference.checks import covariate_balance, sample_ratio
-from optvr.inference.comparison import pairs_of
-from optvr.inference.crossfit import cross_fit
-from optvr.inference.finding import Finding, to_estimate
+from optvr.inference.comparison import Pair, pairs_of
+from optvr.inference.estimate import to_estimate
 from optvr.inference.intervals import corrected
 from optvr.inference.missing import complete_scans, dropped_rows, require_complete, without_arm
-from optvr.inference.options import Options
-from optvr.inference.predictions import row_predictions
 from optvr.inference.result import Check, Estimate
+from optvr.inference.stages import Attempt, Task, solve
+from optvr.learners.base import Learner
+from optvr.learners.registry import learner_for
+
+
+class Analysis(NamedTuple):
+    estimates: list[Estimate]
+    checks: list[Check]
 
 
 def run_analysis(
@@ -27,63 +37,80 @@ def run_analysis(
     metrics: Sequence[CompiledMetric],
     request: Request,
     options: Options,
-    inspect: Callable[[Label, list[Label]], None] | None = None,
-) -> tuple[list[Estimate], list[Check]]:
-    """`inspect` is shown the control and the treatments before any model is fitted."""
+    *,
+    one_treatment: bool = False,
+) -> Analysis:
+    """With `one_treatment`, more arms than two are refused before any model is fitted."""
+    learner = learner_for(options.learner, has_rows=source.gives_rows)
+    _require_support(source, learner, options)
+    if request.covariates and options.folds is None:
+        request = replace(request, folds=learner.scan_folds)
     scan = source.scan(request)
-    control, treatments = choose_arms(scan, options.control, options.treatment)
-    if inspect:
-        inspect(control, treatments)
+    control, treatments = choose_arms(scan, options.control, options.treatment, one_treatment)
+    arms = [control, *treatments]
     if options.missing == "error":
-        require_complete(source, scan, [control, *treatments])
-    checks = [sample_ratio(scan, options.shares), *dropped_rows(scan, [control, *treatments])]
-    repeats, done = [], count(1)
-    for repeat in range(options.repeats if request.covariates else 1):
-        if repeat:
-            scan = source.scan(replace(request, seed=request.seed + repeat))
-        repeats.append(_findings(source, metrics, scan, (control, treatments), options, done))
-    balances = {(f.pair.segment, f.pair.arms): f.balance for f in repeats[0] if f.balance}
-    checks.insert(1, covariate_balance(list(balances.values())))
-    estimates = [to_estimate(list(row)) for row in zip(*repeats, strict=True)]
-    return _correct(_alert(estimates, scan, checks[0]), options.correction), checks
+        require_complete(source, scan, arms)
+    ratio = sample_ratio(scan, options.shares)
+    run = _Run(source, metrics, arms, options, learner, count(1))
+    repeats = [run.attempts(scan)]
+    for repeat in range(1, options.repeats if request.covariates else 1):
+        repeats.append(run.attempts(source.scan(replace(request, seed=request.seed + repeat))))
+    balances = {(a.task.pair.segment, a.task.pair.arms): a.balance for a in repeats[0] if a.balance}
+    checks = [ratio, covariate_balance(list(balances.values())), *dropped_rows(scan, arms)]
+    estimates = [to_estimate(row, options) for row in zip(*repeats, strict=True)]
+    return Analysis(_correct(_alert(estimates, scan, ratio), options.correction), checks)
 
 
-def _findings(
-    source: Source,
-    metrics: Sequence[CompiledMetric],
-    scan: Scan,
-    arms: tuple[Label, list[Label]],
-    options: Options,
-    done: count[int],
-) -> list[Finding]:
-    scans = complete_scans(source, scan, [arms[0], *arms[1]])
-    distinct = {id(own): own for own, _ in scans}
-    pairs = {key: pairs_of(own, *arms) for key, own in distinct.items()}
-    findings = [
-        Finding(metric, own, place, pair, options)
-        for metric, (own, place) in zip(metrics, scans, strict=True)
-        for pair in pairs[id(own)]
-    ]
-    total = options.repeats * sum(len(f.pair.folds) for f in findings if f.fit)
-
-    def tick() -> None:
-        if options.progress:
-            options.progress(min(next(done), total), total)
-
-    for own in distinct.values():
-        _adjust(source, own, [f for f in findings if f.scan is own], options, tick)
-    return findings
+def _require_support(source: Source, learner: Learner, options: Options) -> None:
+    if options.covariates and learner.needs_rows and not source.gives_rows:
+        raise DataError(
+            f'learner="{learner.name}" needs rows. {source.title} gives only moments. '
+            'Use learner="linear".'
+        )
+    if options.predictions and not source.names_rows:
+        raise DataError("predictions are made only for a table in memory. Leave the option out.")
+    if options.predictions and not options.covariates:
+        raise DataError("predictions come from the model of the covariates. Name some covariates.")
 
 
-def _adjust(
-    source: Source, scan: Scan, findings: list[Finding], options: Options, tick: Callable[[], None]
-) -> None:
-    cross_fit(source, [finding.fit for finding in findings if finding.fit], tick)
-    rows = source.sample(scan, None) if options.predictions else None
-    for finding in findings:
-        finding.adjust()
-        if rows and finding.fit and finding.reason is None:
-            finding.predictions = row_predictions(finding.fit, finding.adjustment, rows)
+@dataclass(frozen=True)
+class _Run:
+    """What stays the same for every draw of the folds. `arms` begins with the control."""
+
+    source: Source
+    metrics: Sequence[CompiledMetric]
+    arms: list[Label]
+    options: Options
+    learner: Learner
+    fitted: Iterator[int]
+
+    def attempts(self, scan: Scan) -> list[Attempt]:
+        """One for each metric, segment and treatment, in that order."""
+        scans = complete_scans(self.source, scan, self.arms)
+        distinct = {id(own): own for own, _ in scans}
+        pairs = {key: self._pairs(own) for key, own in distinct.items()}
+        tasks = [
+            Task(metric, own, place, pair)
+            for metric, (own, place) in zip(self.metrics, scans, strict=True)
+            for pair in pairs[id(own)]
+        ]
+        total = self.options.repeats * sum(len(task.pair.folds) for task in tasks)
+
+        def tick() -> None:
+            if self.options.progress:
+                self.options.progress(min(next(self.fitted), total), total)
+
+        solved = {}
+        for key, own in distinct.items():
+            shared = [task for task in tasks if task.scan is own]
+            solved[key] = iter(solve(self.source, shared, self.options, self.learner, tick))
+        return [next(solved[id(task.scan)]) for task in tasks]
+
+    def _pairs(self, scan: Scan) -> list[Pair]:
+        pairs = pairs_of(scan, self.arms[0], self.arms[1:])
+        if self.options.folds is not None:
+            return pairs
+        return [p.with_folds(self.learner.folds_for(p.by_arm(scan.units).sum())) for p in pairs]
 
 
 def _alert(estimates: list[Estimate], scan: Scan, ratio: Check) -> list[Estimate]:
@@ -95,7 +122,12 @@ def _alert(estimates: list[Estimate], scan: Scan, ratio: Check) -> list[Estimate
         alerts.append(f"The arms {listed(similar)} are spelled alike, but counted apart.")
     if lost := without_arm(scan):
         alerts.append(f"Rows with no arm were dropped: {lost}.")
-    return [replace(row, warnings=(*row.warnings, *alerts)) for row in estimates]
+
+    def alerted(row: Estimate) -> Estimate:
+        notes = (note.text for note in scan.notes if note.metric in (None, row.metric))
+        return replace(row, warnings=(*notes, *row.warnings, *alerts))
+
+    return list(map(alerted, estimates))
 
 
 def _correct(estimates: list[Estimate], method: str | None) -> list[Estimate]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
-from typing import Any
 
 from optvr.core.errors import DataError
 from optvr.core.scan import Label, Scan
@@ -15,7 +14,7 @@ def sort_labels(labels: Iterable[Label]) -> list[Label]:
     return sorted(dict.fromkeys(labels), key=label_order)
 
 
-def label_order(label: Label) -> tuple[int, Any]:
+def label_order(label: Label) -> tuple[int, str | float]:
     return (2, 0) if label is None else (isinstance(label, str), label)
 
 
@@ -53,10 +52,11 @@ def find_arm(wanted: object, arms: list[Label], role: str, variant: str) -> Labe
     )
 
 
-def choose_arms(scan: Scan, control: object, treatment: object) -> tuple[Label, list[Label]]:
+def choose_arms(
+    scan: Scan, control: object, treatment: object, only_one: bool = False
+) -> tuple[Label, list[Label]]:
     """The control, and the arms to compare with it."""
-    arms, variant = arms_of(scan), scan.request.variant
-    _require_one_spelling(arms, variant)
+    arms, variant = arms_of(scan), str(scan.request.variant)
     base = find_arm(control, arms, "control", variant)
     if treatment is None:
         others = [arm for arm in arms if arm != base]
@@ -69,18 +69,12 @@ def choose_arms(scan: Scan, control: object, treatment: object) -> tuple[Label, 
         raise DataError(
             f"The treatment arm is empty: every row of `{variant}` holds the control, {base!r}."
         )
+    if only_one and len(others) > 1:
+        raise DataError(
+            f"Besides the control {base!r} there are the arms {listed(others)}. Name one as "
+            "treatment, or use optvr.analyze for all of them."
+        )
     return base, others
-
-
-def _require_one_spelling(arms: list[Label], variant: str) -> None:
-    """0 and "0" in one column would otherwise be compared as two arms."""
-    numbers = {_number(arm) for arm in arms if not isinstance(arm, str)}
-    for arm in arms:
-        if isinstance(arm, str) and _number(arm) in numbers:
-            raise DataError(
-                f"`{variant}` holds the arm {arm} both as text and as a number. Convert the "
-                "column to one type."
-            )
 
 
 def lookalikes(arms: list[Label]) -> list[Label]:

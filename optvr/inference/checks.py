@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -22,10 +20,10 @@ from optvr.inference.result import Check
 ALARM = 0.001
 
 
-def sample_ratio(scan: Scan, shares: Mapping[Any, float] | str | None) -> Check:
+def sample_ratio(scan: Scan, shares: Mapping[Label, float] | str | None) -> Check:
     """Pearson's chi-squared test of the counts of what was randomized against the design."""
     arms, clustered = arms_of(scan), scan.request.cluster is not None
-    design = _design(shares or "equal", arms, scan.request.variant)
+    design = _design(shares or "equal", arms, str(scan.request.variant))
     if clustered and scan.request.by:
         why = "a cluster can lie in several segments. Run the analysis once without `by`."
         return Check(name="sample_ratio", status="skipped", message=f"Not checked: {why}")
@@ -49,14 +47,10 @@ def sample_ratio(scan: Scan, shares: Mapping[Any, float] | str | None) -> Check:
 
 
 def _design(
-    shares: Mapping[Any, float] | str, arms: list[Label], variant: str
+    shares: Mapping[Label, float] | str, arms: list[Label], variant: str
 ) -> dict[Label, float]:
-    if shares == "equal":
+    if isinstance(shares, str):
         return dict.fromkeys(arms, 1 / len(arms))
-    if not isinstance(shares, Mapping) or not all(
-        isinstance(share, Real) and 0 < float(share) < np.inf for share in shares.values()
-    ):
-        raise DataError('shares must be "equal", or give each arm a positive share of the units.')
     design = {(matching(arm, arms) or [arm])[0]: float(share) for arm, share in shares.items()}
     if unplanned := [arm for arm in arms if arm not in design]:
         raise DataError(f"shares has no entry for {listed(unplanned)} of `{variant}`. Add it.")
@@ -115,5 +109,7 @@ def _bounded(pvalue: float) -> float:
 
 
 def _verdict(name: str, pvalue: float, message: str) -> Check:
-    status: Any = "alarm" if pvalue < ALARM else "ok"
-    return Check(name=name, status=status, message=message, pvalue=_bounded(pvalue))
+    pvalue = _bounded(pvalue)
+    return Check(
+        name=name, status="alarm" if pvalue < ALARM else "ok", message=message, pvalue=pvalue
+    )

@@ -15,6 +15,7 @@ from optvr.compiler.kernel import Kernel, Local, kernel_for
 from optvr.compiler.linearize import Linearization
 from optvr.core.errors import UndefinedError
 from optvr.core.moments import Floats, Ints, Moments
+from optvr.core.request import RANDOM_ARM
 from optvr.core.scan import Label, Scan
 from optvr.inference.arms import label_order, sort_labels
 from optvr.inference.clusters import as_units
@@ -108,6 +109,12 @@ class Comparison:
         self.low = np.array([table.low[cells].min(axis=0) for cells in used])
         self.high = np.array([table.high[cells].max(axis=0) for cells in used])
         self.constant = (self.low == self.high) & (not self.clustered)
+
+    @property
+    def arm_names(self) -> tuple[str, ...]:
+        """What a warning calls the control and the treatment."""
+        is_drawn = self.scan.request.variant == RANDOM_ARM
+        return tuple("a random arm" if is_drawn else f"the {name} arm" for name in ARM_NAMES)
 
     def undefined(self, reason: str) -> UndefinedError:
         return UndefinedError(f"Metric `{self.metric.name}` cannot be estimated: {reason}.")

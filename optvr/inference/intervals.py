@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from optvr.core.moments import Floats
+from optvr.core.options import Options
 from optvr.inference.contrast import Contrast
-from optvr.inference.options import Options
 
 DEFAULT_PLANNED_N = 10_000
 

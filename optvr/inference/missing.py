@@ -6,8 +6,10 @@ from collections import Counter
 from dataclasses import replace
 
 from optvr.core.errors import DataError
+from optvr.core.request import Outcome
 from optvr.core.rows import Column, RowExpr, columns_of, render
-from optvr.core.scan import Label, Outcome, Scan, Source
+from optvr.core.scan import Label, Scan
+from optvr.core.source import Source
 from optvr.inference.result import Check
 
 _DROP = 'missing="drop" (--missing drop)'
@@ -37,9 +39,8 @@ def require_complete(source: Source, scan: Scan, arms: list[Label]) -> None:
     for place, outcome in enumerate(scan.request.outcomes):
         if counts := without_outcome(scan, place, arms):
             lacking, where = _plain_responses(outcome), ""
-            if hasattr(source, "locate_missing"):
-                expr, row = source.locate_missing(scan, place, arms)
-                lacking, where = [expr], f", such as {row}"
+            if gap := source.find_gap(scan, place, arms):
+                lacking, where = [gap[0]], f", such as {gap[1]}"
             column = render(Column(next(iter(columns_of(lacking[0])), "y")))
             raise DataError(
                 f"Metric `{outcome.name}`: {' or '.join(f'`{render(e)}`' for e in lacking)} is "

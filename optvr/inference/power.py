@@ -9,32 +9,25 @@ from dataclasses import dataclass
 from scipy import special
 
 from optvr.core.errors import UndefinedError
+from optvr.core.options import Sizing
 from optvr.inference.result import Estimate
 
 
-@dataclass(frozen=True)
-class Sizing:
-    """What is known of the experiment. At least one of `effect` and `n` is."""
+def _solve(sizing: Sizing, alpha: float, unit_variance: float) -> tuple[int, float, float]:
+    """n, power and effect for a two-sided test. At least one of the effect and n is given.
 
-    effect: float | None
-    n: int | None
-    power: float
-    alpha: float
-    treated_share: float
-
-    def solve(self, unit_variance: float) -> tuple[int, float, float]:
-        """n, power and effect for a two-sided test, where n units have a variance of
-        `unit_variance` / (n gamma (1 - gamma))."""
-        spread = math.sqrt(unit_variance / (self.treated_share * (1 - self.treated_share)))
-        critical = -special.ndtri(self.alpha / 2)
-        needed = float(critical + special.ndtri(self.power))
-        if self.effect is None:
-            assert self.n is not None
-            return self.n, self.power, needed * spread / math.sqrt(self.n)
-        if self.n is None:
-            return math.ceil((needed * spread / self.effect) ** 2), self.power, self.effect
-        z = abs(self.effect) * math.sqrt(self.n) / spread
-        return self.n, float(special.ndtr(z - critical) + special.ndtr(-z - critical)), self.effect
+    n units have a variance of `unit_variance` / (n gamma (1 - gamma)).
+    """
+    n, power, effect, gamma = sizing.n, sizing.power, sizing.effect, sizing.treated_share
+    spread, critical = math.sqrt(unit_variance / (gamma * (1 - gamma))), -special.ndtri(alpha / 2)
+    needed = float(critical + special.ndtri(power))
+    if effect is None:
+        assert n is not None
+        return n, power, needed * spread / math.sqrt(n)
+    if n is None:
+        return math.ceil((needed * spread / effect) ** 2), power, effect
+    z = abs(effect) * math.sqrt(n) / spread
+    return n, float(special.ndtr(z - critical) + special.ndtr(-z - critical)), effect
 
 
 @dataclass(frozen=True)
@@ -62,11 +55,6 @@ def size_experiment(whole: Estimate, pieces: Sequence[Estimate], name: str, sizi
     left = sum((piece.std_error or 0) ** 2 for piece in usable)
     left /= sum((piece.std_error_unadjusted or 0) ** 2 for piece in usable)
     variance = whole.std_error_unadjusted**2 / (1 / whole.n_control + 1 / whole.n_treatment)
-    (n, power, effect), (n0, power0, effect0) = map(sizing.solve, (left * variance, variance))
-    warnings = dict.fromkeys(
-        text.replace("the control arm", "a random half").replace(
-            "the treatment arm", "a random half"
-        )
-        for text in whole.warnings
-    )
-    return Plan(whole.metric, name, 1 - left, n, n0, power, power0, effect, effect0, (*warnings,))
+    n, power, effect = _solve(sizing, whole.alpha, left * variance)
+    n0, power0, effect0 = _solve(sizing, whole.alpha, variance)
+    return Plan(whole.metric, name, 1 - left, n, n0, power, power0, effect, effect0, whole.warnings)

@@ -6,19 +6,22 @@ import numpy as np
 import pandas as pd
 
 from optvr.core.scan import Rows
+from optvr.core.source import Source
 from optvr.inference.adjustment import Adjustment
 from optvr.inference.crossfit import CrossFit
 from optvr.learners.base import centred
 
 
-def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.DataFrame:
-    """Indexed by position in the table. The predicted effects average to the estimate."""
+def row_predictions(
+    source: Source, fit: CrossFit, adjustment: Adjustment, rows: Rows
+) -> pd.DataFrame:
+    """Indexed as the table is. The predicted effects average to the estimate."""
     comparison, predictor = fit.comparison, fit.predictor
     own, (stratum, _, fold), found = predictor.predict(rows)
     weights = np.array(list(adjustment.blend.values()))
     at = comparison.linearization()
     g = centred(weights @ predictor.mix(found, stratum), stratum)
-    g = g if fit.built_in else centred(g, fold)
+    g = g if fit.learner.refines_line else centred(g, fold)
     effect = centred(weights @ (found[:, 1] - found[:, 0]), fold)
     assert rows.position is not None
     columns = {
@@ -26,4 +29,5 @@ def row_predictions(fit: CrossFit, adjustment: Adjustment, rows: Rows) -> pd.Dat
         "predicted_effect": adjustment.contrast.effect + effect,
         "fold": pd.Series(comparison.pair.folds).to_numpy()[fold],
     }
-    return pd.DataFrame(columns, index=rows.position[own]).sort_index()
+    frame = pd.DataFrame(columns, index=rows.position[own]).sort_index()
+    return frame.set_axis(source.row_index(frame.index.to_numpy()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -51,18 +52,19 @@ class Predictor:
     """The models of one comparison. A fold with nothing to learn from has None."""
 
     view: View
-    models: list[FoldModel | None]
-    parts: int
+    models: Sequence[FoldModel | None]
+    parts: tuple[str, ...]
     gammas: Floats
 
     def predict(self, rows: Rows) -> tuple[Ints, Ints, Floats]:
         """As `View.select`, and then the predictions by (part, arm, row)."""
         own, place = self.view.select(rows)
-        found = np.zeros((self.parts, 2, len(own)))
+        found = np.zeros((len(self.parts), 2, len(own)))
         for fold, model in enumerate(self.models):
             held = np.flatnonzero(place[2] == fold)
             if model and len(held):
-                found[..., held] = model.predict(self.view.features(rows, own[held]))[: self.parts]
+                parts = model.predict(self.view.features(rows, own[held]))
+                found[: len(parts), :, held] = parts
         return own, place, found
 
     def mix(self, found: Floats, stratum: Ints) -> Floats:

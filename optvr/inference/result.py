@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
+from optvr.core.options import Alternative
 from optvr.core.scan import Label
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Alternative = Literal["two-sided", "greater", "less"]
 
 
 @dataclass(frozen=True, kw_only=True)

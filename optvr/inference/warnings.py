@@ -18,7 +18,7 @@ POLE_ERRORS = 4
 _DOUBT = "so the interval may not cover as stated"
 
 
-def cautions(comparison: Comparison, plain: Contrast) -> list[str]:
+def warnings_for(comparison: Comparison, plain: Contrast) -> list[str]:
     found = [
         *_sizes(comparison),
         *_shapes(comparison),
@@ -37,19 +37,19 @@ def cautions(comparison: Comparison, plain: Contrast) -> list[str]:
 
 def _sizes(comparison: Comparison) -> Iterator[str]:
     rows = "clusters" if comparison.clustered else "units"
-    for name, n in zip(ARM_NAMES, comparison.n.sum(axis=0), strict=True):
+    for name, n in zip(comparison.arm_names, comparison.n.sum(axis=0), strict=True):
         if n < FEW_UNITS:
-            yield f"The {name} arm has only {n:.0f} {rows}, {_DOUBT}."
+            yield f"{name.capitalize()} has only {n:.0f} {rows}, {_DOUBT}."
 
 
 def _shapes(comparison: Comparison) -> Iterator[str]:
     """At most one warning for each arm: about the first response that needs one."""
     labels = [render(expr) for expr in comparison.metric.responses.values()]
-    for arm, name in enumerate(ARM_NAMES):
+    for arm, name in enumerate(comparison.arm_names):
         faults = (_shape(comparison, arm, term) for term in range(comparison.p))
         for label, fault in zip(labels, faults, strict=True):
             if fault:
-                yield f"In the {name} arm, `{label}` {fault}, {_DOUBT}."
+                yield f"In {name}, `{label}` {fault}, {_DOUBT}."
                 break
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optvr.core.moments import Floats, Moments
+from optvr.learners.base import Learner
 from optvr.learners.strategy import Strategy
 
 # Penalties for each training row, on standardized features, stiffest first.
@@ -18,6 +19,13 @@ _RIDGE = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-6])
 _DEPARTURE = np.array([np.inf, 30, 10, 3, 1, 0.3, 0.1, 0.01, 1e-4])
 # An arm departs from the pooled line only for a gain of this many standard errors.
 _CAUTION = 1.5
+
+
+class Linear(Learner):
+    name = "linear"
+    needs_rows = False
+    refines_line = True
+    most_weight = 1.25
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from optvr.core.errors import DataError
-from optvr.core.moments import Floats
-from optvr.learners.base import Training
+from optvr.core.moments import Floats, Ints
+from optvr.core.options import Regressor
+from optvr.learners.base import Learner, Training
 
 
 @dataclass(frozen=True)
 class Fitted:
     """One fold's regressors, by arm. Their predictions, less `levels`, are scaled by `v_g`."""
 
-    models: tuple[Any, Any]
+    models: tuple[Regressor, Regressor]
     sees_arm: bool
     levels: Floats
     v_g: float
@@ -35,26 +35,29 @@ class Fitted:
         return ((found - self.levels[:, None]) * self.v_g)[None]
 
 
-def fit_regressor(learner: Any, training: Training, v_g: float) -> Fitted:
-    """The regressor is given the target over `v_g`, as the paper defines it."""
-    arms, y = training.strategy.arms, training.target / v_g
-    x = _inputs(training.features, training.arm, arms == "feature")
-    members = [training.arm == arm for arm in (0, 1)]
-    if arms == "separate":
-        control, treated = (
-            _fit(learner, x[rows], y[rows], None, training.seed) for rows in members
-        )
-    else:
-        control = treated = _fit(learner, x, y, training.weights, training.seed)
-    levels = np.array([y.mean() if arms == "ignored" else y[rows].mean() for rows in members])
-    return Fitted((control, treated), arms == "feature", levels, v_g)
+class UserRegressor(Learner):
+    """The regressor is given the target as the paper defines it, and nothing else is fitted."""
+
+    def __init__(self, regressor: Regressor) -> None:
+        self.regressor, self.name = regressor, type(regressor).__name__
+
+    def fit(self, training: Training) -> Fitted:
+        arms, seed, (y, v_g) = training.strategy.arms, training.seed, training.as_in_paper()
+        x = _inputs(training.features, training.arm, arms == "feature")
+        members = [training.arm == arm for arm in (0, 1)]
+        if arms == "separate":
+            control, treated = (_fit(self.regressor, x[own], y[own], None, seed) for own in members)
+        else:
+            control = treated = _fit(self.regressor, x, y, training.weights, seed)
+        levels = np.array([y.mean() if arms == "ignored" else y[own].mean() for own in members])
+        return Fitted((control, treated), arms == "feature", levels, v_g)
 
 
-def _inputs(features: Floats, arm: Any, sees_arm: bool) -> Floats:
+def _inputs(features: Floats, arm: Ints, sees_arm: bool) -> Floats:
     return np.column_stack([features, arm]) if sees_arm else features
 
 
-def _fit(learner: Any, x: Floats, y: Floats, weights: Floats | None, seed: int) -> Any:
+def _fit(learner: Regressor, x: Floats, y: Floats, weights: Floats | None, seed: int) -> Regressor:
     from sklearn.base import clone
 
     with _blamed_on(learner):
@@ -70,7 +73,7 @@ def _fit(learner: Any, x: Floats, y: Floats, weights: Floats | None, seed: int) 
 
 
 @contextmanager
-def _blamed_on(learner: Any) -> Iterator[None]:
+def _blamed_on(learner: Regressor) -> Iterator[None]:
     try:
         yield
     except Exception as error:

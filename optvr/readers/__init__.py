@@ -1,1 +1,1 @@
-"""Tables read from the files that people have: bytes to text to cells to typed columns."""
+"""Users' files to Arrow. Start at `read.py`. Text stays text here, and `core.columns` types it."""

@@ -1,94 +1,51 @@
-"""A file of any size as a series of frames, each read by the reader that small files get.
+"""A big CSV file cut between rows into parts, each of which is given the file's header.
 
-A big CSV file is cut between rows, and every part is given the file's header. So it is decoded,
-checked and typed by the same rules whatever its size, and DuckDB never has to guess at it.
+Every part then goes through the reader of small files, so the rules do not depend on the size.
 """
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
-import re
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import pandas as pd
-import pyarrow as pa
-
-from optvr.core.errors import DataError
-from optvr.readers.dialect import sniff
-from optvr.readers.paths import is_delimited
-from optvr.readers.read import read_table
+from optvr.core.read_options import ReadOptions
+from optvr.readers.dialect import SAMPLE_BYTES, decode, find_dialect
+from optvr.readers.storage import load_bytes, open_bytes
 
 CHUNK_BYTES = 1 << 25
 
-_OPENERS: Mapping[str | None, Any] = {
-    None: lambda path: path.open("rb"),
-    "gzip": gzip.open,
-    "bz2": bz2.open,
-    "xz": lzma.open,
-    "zstd": lambda path: pa.input_stream(path, compression="zstd"),
-}
 _ROWS_TO_STEP_BACK = 1000
 
 
-def read_chunks(
-    path: Path,
-    scratch: Path,
-    columns: Sequence[str],
-    labels: Sequence[str],
-    options: Mapping[str, Any],
-) -> Iterator[pd.DataFrame]:
-    """The file's rows in order. Each frame's index holds their lines in the whole file."""
-    for part, skipped, settings in _parts(path, scratch, columns, options):
-        try:
-            frame = read_table(part, columns=columns, labels=labels, options=settings)
-        except DataError as error:
-            if str(error).endswith("but no rows."):
-                continue  # Spark and Hive write such parts.
-            raise _relocated(error, part, path, skipped) from None
-        frame.index += skipped
-        yield frame
+class Part(NamedTuple):
+    """A header and some rows, with the number of the file's lines that lay between the two."""
+
+    data: bytes
+    lines_left_out: int
+    options: ReadOptions
+    is_last: bool
 
 
-def _relocated(error: DataError, part: Path, path: Path, skipped: int) -> DataError:
-    message = str(error).replace(str(part), str(path))
-    line = rf"(?<={re.escape(str(path))}, line )\d+"
-    return DataError(re.sub(line, lambda found: str(int(found[0]) + skipped), message))
-
-
-def _parts(
-    path: Path, scratch: Path, columns: Sequence[str], options: Mapping[str, Any]
-) -> Iterator[tuple[Path, int, Mapping[str, Any]]]:
-    """Files that can be read whole, each with the number of lines left out, and its options."""
-    dialect = sniff(path, columns, options) if is_delimited(path) else None
-    if dialect is None or dialect.compression not in _OPENERS:
-        yield path, 0, options
-        return
+def split_text(path: Path, columns: Sequence[str], options: ReadOptions) -> Iterator[Part]:
+    start, _ = load_bytes(path, SAMPLE_BYTES)
+    sample = decode(start, str(path), options.encoding, whole=len(start) < SAMPLE_BYTES)
+    dialect = find_dialect(sample, str(path), columns, options)
+    last = replace(options, delimiter=dialect.delimiter, header_line=dialect.header_line)
     # Latin-1 passes any bytes through as they are, and leaves the decoding to the reader.
-    wide = dialect.encoding.startswith(("utf-16", "utf-32"))
-    read_as, write_as = (dialect.encoding, "utf-8") if wide else ("latin-1", "latin-1")
-    settings = {**options, "delimiter": dialect.delimiter, "header_line": dialect.header_line}
-    settings |= {"encoding": "utf-8"} if wide else {}
-    above_footer = settings | ({"skip_footer": 0} if options.get("skip_footer") else {})
-    skipped = 0
-    try:
-        with io.TextIOWrapper(_OPENERS[dialect.compression](path), read_as) as text:
-            head = "".join(text.readline() for _ in range(dialect.first_data_line - 1))
-            for body, following in pairwise(chain(_bodies(text), [None])):
-                assert body is not None
-                scratch.write_bytes((head + body).encode(write_as))
-                yield scratch, skipped, settings if following is None else above_footer
-                skipped += body.count("\n")
-    except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(
-            f"{path} is cut short or damaged ({error}). Export or download it again."
-        ) from None
+    read_as = write_as = "latin-1"
+    if sample.encoding != "utf-8" and not sample.guessed:
+        read_as, write_as, last = sample.encoding, "utf-8", replace(last, encoding="utf-8")
+    others, left_out = replace(last, skip_footer=None), 0
+    with open_bytes(path) as (stream, _), io.TextIOWrapper(stream, read_as) as text:
+        head = "".join(text.readline() for _ in range(dialect.first_data_line - 1))
+        for body, following in pairwise(chain(_bodies(text), [""])):
+            data = (head + body).encode(write_as)
+            yield Part(data, left_out, others if following else last, not following)
+            left_out += body.count("\n")
 
 
 def _bodies(text: io.TextIOWrapper) -> Iterator[str]:
@@ -96,7 +53,8 @@ def _bodies(text: io.TextIOWrapper) -> Iterator[str]:
     held = text.read(CHUNK_BYTES)
     while len(more := text.read(CHUNK_BYTES)) == CHUNK_BYTES:
         cut = _last_row_end(held)
-        yield held[:cut]
+        if cut:
+            yield held[:cut]
         held = held[cut:] + more
     yield held + more
 

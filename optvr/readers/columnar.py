@@ -2,36 +2,65 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from optvr.core.columns.names import locate
 from optvr.core.errors import DataError
-from optvr.readers.grid import Grid
-from optvr.readers.header import header_names, locate
+from optvr.readers.grid import Grid, row_numbers
+
+_PART_ROWS = 1 << 20
 
 
 def read_columnar(
-    file: pa.NativeFile, kind: str, source: str, columns: Sequence[str] | None
-) -> Grid:
+    file: pa.NativeFile,
+    kind: str,
+    source: str,
+    columns: Sequence[str],
+    partition: Mapping[str, str],
+    in_parts: bool = False,
+) -> Iterator[Grid]:
+    """`partition` holds the columns that the names of the file's folders give it."""
     try:
-        if kind == "parquet":
-            parquet = pq.ParquetFile(file)
-            names = _flatten(parquet.schema_arrow.empty_table()).column_names
-            places = locate(header_names(names), columns, source)
-            table = _flatten(parquet.read([names[place] for place in places.values()]))
-        else:
-            table = _flatten(pa.ipc.open_file(file).read_all())
-            names = table.column_names
-            places = locate(header_names(names), columns, source)
+        parquet = pq.ParquetFile(file) if kind == "parquet" else None
+        whole = parquet.schema_arrow.empty_table() if parquet else pa.ipc.open_file(file).read_all()
+        own = _flatten(whole).column_names
+        names = [*own, *(name for name in partition if name not in own)]
+        stored = {name: names[place] for name, place in locate(names, columns, source).items()}
+        wanted = [name for name in stored.values() if name in own]
+        intervals = interval_columns(parquet.metadata) if parquet else ()
+        done = 0
+        for table in _parts(parquet, wanted, in_parts) if parquet else [whole]:
+            table, rows = _flatten(table), table.num_rows
+            cells = {
+                name: _plain(table[column], column, source, intervals)
+                if column in own
+                else pa.chunked_array([pa.repeat(partition[column], rows)])
+                for name, column in stored.items()
+            }
+            yield Grid(source, "row", row_numbers(rows) + done, cells)
+            done += rows
     except (pa.ArrowException, OSError) as error:
         raise DataError(
-            f"{source} is not a whole {kind.title()} file ({error}). Export or download it again."
+            f"{source} is cut short, or is not a whole {kind.title()} file ({error}). "
+            "Export or download it again."
         ) from None
-    cells = {name: _plain(table[names[place]], name, source) for name, place in places.items()}
-    return Grid(source, "row", np.arange(table.num_rows, dtype=np.int64) + 1, cells)
+
+
+def interval_columns(footer: pq.FileMetaData) -> list[str]:
+    """The columns of Parquet's type INTERVAL, which DuckDB writes and Arrow reads as bytes."""
+    return [column.path for column in footer.schema if column.logical_type.type == "INTERVAL"]
+
+
+def _parts(parquet: pq.ParquetFile, names: list[str], in_parts: bool) -> Iterator[pa.Table]:
+    if in_parts:
+        for batch in parquet.iter_batches(_PART_ROWS, columns=names):
+            yield pa.Table.from_batches([batch])
+    else:
+        yield parquet.read(names)
 
 
 def _flatten(table: pa.Table) -> pa.Table:
@@ -40,7 +69,14 @@ def _flatten(table: pa.Table) -> pa.Table:
     return table
 
 
-def _plain(cells: pa.ChunkedArray, name: str, source: str) -> pa.ChunkedArray:
+def _plain(
+    cells: pa.ChunkedArray, name: str, source: str, intervals: Collection[str]
+) -> pa.ChunkedArray:
     if pa.types.is_nested(cells.type):
-        raise DataError(f"{source}: column {name!r} holds {cells.type}, not one value a row.")
+        raise DataError(f"{source}: column `{name}` holds {cells.type}, not one value a row.")
+    if name in intervals:  # Each is a count of months, of days and of milliseconds.
+        units = [1, 1, 10**6]
+        spans = [raw and tuple(np.frombuffer(raw, "<u4") * units) for raw in cells.to_pylist()]
+        return pa.chunked_array([pa.array(spans, pa.month_day_nano_interval())])
+
     return cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells

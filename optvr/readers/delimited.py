@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import csv
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,40 +16,36 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 from numpy.typing import NDArray
 
+from optvr.core.columns.cells import mask_of, trim
+from optvr.core.columns.names import locate, tidy_names
 from optvr.core.errors import DataError
-from optvr.readers.dialect import Dialect, Text, encoding_advice, find_dialect
-from optvr.readers.grid import Grid, mask_of, trim
-from optvr.readers.header import Row, header_names, locate
-from optvr.readers.options import ReadOptions, advice
+from optvr.core.read_options import ReadOptions, advice
+from optvr.readers.code_page import ADVICE
+from optvr.readers.dialect import Dialect, Text, find_dialect
+from optvr.readers.grid import Grid
+from optvr.readers.header import Row
 
 Body = tuple[NDArray[np.int64], dict[int, pa.ChunkedArray]]
 
 _END = "\0"  # cannot occur in the text, so an unclosed quote shows by swallowing it
 _MAX_CELL = 2**31 - 1
+_LIKELY_MARKS = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
 
 
 def read_delimited(
-    text: Text, source: str, columns: Sequence[str] | None, options: ReadOptions
+    text: Text, source: str, columns: Sequence[str], options: ReadOptions, lines_left_out: int
 ) -> Grid:
-    dialect = find_dialect(text, source, columns or (), options)
+    """`lines_left_out` counts the lines of the whole file between the header and these rows."""
+    dialect = find_dialect(text, source, columns, options)
     doubt = text.guessed and not "".join(dialect.names).isascii()
-    note = f"The file is not UTF-8. {encoding_advice()}" if doubt else ""
-    places = locate(dialect.names, columns, source, note)
-    if doubt and columns is None:
-        raise DataError(f"{source}, line {dialect.header_line}: a name is not ASCII. {note}")
+    places = locate(dialect.names, columns, source, f"The file is not UTF-8. {ADVICE}" * doubt)
     start, end = _body_span(text.utf8, dialect, options.skip_footer or 0)
+    dialect = replace(dialect, first_data_line=dialect.first_data_line + lines_left_out)
     needed = sorted({0, *places.values()})
     body = _read_regular(text.utf8, start, end, dialect, needed)
     numbers, cells = body or _read_irregular(text.utf8[start:end].decode(), dialect, needed, source)
-    return Grid(
-        source=source,
-        unit="line",
-        numbers=numbers,
-        columns={name: cells[place] for name, place in places.items()},
-        margin=cells[0],
-        delimiter=dialect.delimiter,
-        encoding_guessed=text.guessed,
-    )
+    wanted = {name: cells[place] for name, place in places.items()}
+    return Grid(source, "line", numbers, wanted, cells[0], _LIKELY_MARKS.get(dialect.delimiter))
 
 
 def _body_span(data: bytes, dialect: Dialect, footer: int) -> tuple[int, int]:
@@ -130,7 +127,7 @@ def _read_irregular(body: str, dialect: Dialect, needed: Sequence[int], source: 
     for number, cells in _records(lines, dialect, source):
         # With one column, only a line with nothing on it is blank: `""` is a missing value.
         blank = not cells or (width > 1 and not "".join(cells).strip())
-        if blank or (cells[0].strip() == dialect.names[0] and header_names(cells) == dialect.names):
+        if blank or (cells[0].strip() == dialect.names[0] and tidy_names(cells) == dialect.names):
             continue
         if len(cells) < named or "".join(cells[width:]).strip():
             raise _ragged(Row(number, cells), lines, dialect, source)

@@ -6,16 +6,15 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 
+from optvr.core.columns.names import fold_names, tidy_names
 from optvr.core.encoding import decode_cp1252, is_damaged_utf8, marked_encoding, unmarked_encoding
 from optvr.core.errors import DataError
-from optvr.readers.header import SEARCH_ROWS, Row, find_header, header_names, usual_width
-from optvr.readers.options import ReadOptions, advice, parse_options
-from optvr.readers.storage import load_bytes
+from optvr.core.read_options import ReadOptions
+from optvr.readers.header import SEARCH_ROWS, Row, find_header, usual_width
 
 SAMPLE_BYTES = 1 << 20
 DELIMITERS = (",", "\t", ";", "|")
@@ -38,26 +37,15 @@ class Text:
 class Dialect:
     """The layout of a delimited file. Lines count from 1, and `names` are trimmed."""
 
-    encoding: str
-    encoding_guessed: bool
     delimiter: str
     header_line: int
     first_data_line: int
     names: tuple[str, ...]
-    compression: str | None = None
 
 
-def sniff(
-    path: str | Path, columns: Sequence[str] = (), options: Mapping[str, str] | None = None
-) -> Dialect:
-    """The dialect that the first megabyte shows, for an engine that reads the file by itself."""
-    settings = parse_options(options)
-    data, compression = load_bytes(Path(path), SAMPLE_BYTES)
-    text = decode(data, str(path), settings.encoding, whole=len(data) < SAMPLE_BYTES)
-    return replace(find_dialect(text, str(path), columns, settings), compression=compression)
-
-
-def decode(data: bytes, source: str, encoding: str | None, *, whole: bool = True) -> Text:
+def decode(
+    data: bytes, source: str, encoding: str | None, *, whole: bool = True, lines_left_out: int = 0
+) -> Text:
     """Decode by the byte-order mark, else the user's word, else the look of the bytes."""
     known = marked_encoding(data) or encoding or unmarked_encoding(data)
     name, guessed = known or "utf-8", False
@@ -66,13 +54,13 @@ def decode(data: bytes, source: str, encoding: str | None, *, whole: bool = True
             data = codecs.getincrementaldecoder(name)().decode(data, whole).encode()
         except UnicodeError as error:
             if known or is_damaged_utf8(data):
-                raise _undecodable(data, source, name, error) from None
+                raise _undecodable(data, source, name, error, lines_left_out) from None
             data, name, guessed = decode_cp1252(data).encode(), "cp1252", True
         data = data.replace(codecs.BOM_UTF8, b"")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
-    _require_text(data, source)
+    _require_text(data, source, lines_left_out)
     return Text(data, name, guessed)
 
 
@@ -82,30 +70,20 @@ def find_dialect(text: Text, source: str, columns: Sequence[str], options: ReadO
     limit = SEARCH_ROWS + (options.header_line or 0)
     marks = (options.delimiter,) if options.delimiter else DELIMITERS
     splits = {mark: _split(sample, mark, limit) for mark in marks}
-    wanted = set(header_names(columns))
+    wanted = set(fold_names(columns))
 
     def merit(mark: str) -> tuple[int, int]:
         rows = splits[mark]
-        found = (len(wanted.intersection(header_names(row.cells))) for row in rows)
+        found = (len(wanted.intersection(fold_names(row.cells))) for row in rows)
         return max(found, default=0), usual_width(rows)
 
     delimiter = max(marks, key=merit)
     header = find_header(splits[delimiter], columns, source, "line", options.header_line)
     return Dialect(
-        encoding=text.encoding,
-        encoding_guessed=text.guessed,
         delimiter=delimiter,
         header_line=header.number,
         first_data_line=header.number + 1 + sum(cell.count("\n") for cell in header.cells),
-        names=header_names(header.cells),
-    )
-
-
-def encoding_advice() -> str:
-    """What to do about a file in an unnamed code page."""
-    return (
-        f"If it was saved on Western Windows, pass {advice('encoding', 'cp1252')}; "
-        "otherwise name its encoding, or save it as UTF-8."
+        names=tidy_names(header.cells),
     )
 
 
@@ -121,22 +99,24 @@ def _split(sample: str, delimiter: str, limit: int) -> list[Row]:
     return rows
 
 
-def _undecodable(data: bytes, source: str, encoding: str, error: UnicodeError) -> DataError:
+def _undecodable(
+    data: bytes, source: str, encoding: str, error: UnicodeError, left_out: int
+) -> DataError:
     line = data[: getattr(error, "start", 0)].decode(encoding, "replace").count("\n") + 1
     return DataError(
-        f"{source}, line {line}: the text is not valid {encoding}. The file is cut short, mixes "
+        f"{source}, line {line + left_out}: the text is not valid {encoding}. The file is cut short, mixes "
         "encodings or is in another one. Save it again as UTF-8."
     )
 
 
-def _require_text(data: bytes, source: str) -> None:
+def _require_text(data: bytes, source: str, left_out: int) -> None:
     if not data or data.isspace():
         raise DataError(f"{source} is empty.")
     if (position := data.find(b"\0")) >= 0:
-        line = data.count(b"\n", 0, position) + 1
+        line = data.count(b"\n", 0, position) + 1 + left_out
         raise DataError(
             f"{source}, line {line}: a NUL byte, so this is not a text table, or it is damaged. "
-            "Tables can be CSV, TSV, JSON Lines, Parquet, Arrow or xlsx."
+            "Tables can be CSV, TSV, JSON Lines, Parquet, Arrow, xlsx or Stata."
         )
     if re.match(rb"\s*<(!doctype|html|\?xml|table)", data, re.IGNORECASE):
         raise DataError(f"{source} is HTML or XML, not a table. Export the data as CSV.")

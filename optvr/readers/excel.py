@@ -4,32 +4,30 @@ from __future__ import annotations
 
 import io
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from optvr.core.columns.cells import to_cells
+from optvr.core.columns.names import fold_names, locate, tidy_names
 from optvr.core.errors import DataError
-from optvr.readers.grid import Grid, values_to_cells
-from optvr.readers.header import SEARCH_ROWS, Row, find_header, header_names, is_blank, locate
-from optvr.readers.options import ReadOptions, advice
+from optvr.core.read_options import ReadOptions, advice
+from optvr.core.request import Request
+from optvr.readers.grid import Grid
+from optvr.readers.header import SEARCH_ROWS, Row, find_header, is_blank
 
 
-def read_workbook(
-    data: bytes,
-    source: str,
-    columns: Sequence[str] | None,
-    labels: Collection[str],
-    options: ReadOptions,
-) -> Grid:
+def read_workbook(data: bytes, source: str, request: Request, options: ReadOptions) -> Grid:
+    columns, labels = request.columns, (*request.labels, *options.categories)
     sheets = _open(data, source, formulas=False)
-    title = _choose_sheet(sheets, source, columns or (), options.sheet)
+    title = _choose_sheet(sheets, source, columns, options.sheet)
     where = f"{source}, sheet {title!r}" if len(sheets) > 1 else source
     rows = list(_rows(sheets[title], source))
     top = rows[: SEARCH_ROWS + (options.header_line or 0)]
-    header = find_header(top, columns or (), where, "row", options.header_line)
-    names = header_names(header.cells)
+    header = find_header(top, columns, where, "row", options.header_line)
+    names = tidy_names(header.cells)
     places = locate(names, columns, where)
     if any(_cell(row, place) is None for row in rows for place in places.values()):
         formulas = _rows(_open(data, source, formulas=True)[title], source)
@@ -42,10 +40,11 @@ def read_workbook(
         unit="row",
         numbers=np.array([row.number for row in body], dtype=np.int64),
         columns={
-            name: values_to_cells([_cell(row, place) for row in body], label=name in labels)
+            name: to_cells([_cell(row, place) for row in body], label=name in labels)
             for name, place in places.items()
         },
-        margin=values_to_cells([_cell(row, first) for row in body], label=True),
+        margin=to_cells([_cell(row, first) for row in body], label=True),
+        likely_mark=None,
     )
 
 
@@ -86,10 +85,10 @@ def _choose_sheet(
             listed = ", ".join(map(repr, sheets))
             raise DataError(f"{source} has no sheet {given!r}. Its sheets are {listed}.")
         return given
-    wanted = set(header_names(columns))
+    wanted = set(fold_names(columns))
     found = {}
     for title, sheet in sheets.items():
-        top = (set(header_names(row.cells)) for row in islice(_rows(sheet, source), SEARCH_ROWS))
+        top = (set(fold_names(row.cells)) for row in islice(_rows(sheet, source), SEARCH_ROWS))
         if matches := [len(wanted & names) for names in top if any(names)]:
             found[title] = max(matches)
     if not found:

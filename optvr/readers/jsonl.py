@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from optvr.core.columns.cells import to_cells
+from optvr.core.columns.names import locate, tidy_names
 from optvr.core.errors import DataError
+from optvr.core.request import Request
 from optvr.readers.dialect import Text
-from optvr.readers.grid import Grid, values_to_cells
-from optvr.readers.header import header_names, locate
+from optvr.readers.grid import Grid, row_numbers
 
 _BETWEEN_RECORDS = re.compile(r"[\s,]*")
 
 
-class _Record(dict[str, Any]):
+class _Record(dict[str, object]):
     """An object with its nested objects flattened, which remembers the keys that it had twice."""
 
-    def __init__(self, pairs: Sequence[tuple[str, Any]]) -> None:
+    def __init__(self, pairs: Sequence[tuple[str, object]]) -> None:
         self.repeated: set[str] = set()
         for key, value in pairs:
             if isinstance(value, _Record):
@@ -30,8 +31,8 @@ class _Record(dict[str, Any]):
             else:
                 self._add(key, value)
 
-    def _add(self, key: str, value: Any) -> None:
-        key = key.strip() if key.isascii() else header_names([key])[0]
+    def _add(self, key: str, value: object) -> None:
+        key = key.strip() if key.isascii() else tidy_names([key])[0]
         if key in self and self[key] != value:
             self.repeated.add(key)
         self[key] = value
@@ -42,21 +43,19 @@ def looks_like_json(text: Text) -> bool:
     return re.match(rb'\s*((#|//|```).*\s*)?(\[\s*)?\{\s*"', text.utf8) is not None
 
 
-def read_json(
-    text: Text, source: str, columns: Sequence[str] | None, labels: Collection[str]
-) -> Grid:
+def read_json(text: Text, source: str, request: Request) -> Grid:
     records = list(_records(text.utf8.decode(), source))
     if not records:
         raise DataError(f"{source} has no rows.")
     keys = list(dict.fromkeys(key for _, record in records for key in record))
     cells = {}
-    for name, place in locate(header_names(keys), columns, source).items():
+    for name, place in locate(keys, request.columns, source).items():
         values = [_value(record, keys[place], source, line) for line, record in records]
-        cells[name] = values_to_cells(values, label=name in labels)
+        cells[name] = to_cells(values, label=name in request.labels)
     lines = np.array([line for line, _ in records], dtype=np.int64)
     if len(np.unique(lines)) < len(lines):
-        return Grid(source, "record", np.arange(len(lines)) + 1, cells, None, None, text.guessed)
-    return Grid(source, "line", lines, cells, encoding_guessed=text.guessed)
+        return Grid(source, "record", row_numbers(len(lines)), cells)
+    return Grid(source, "line", lines, cells)
 
 
 def _records(text: str, source: str) -> Iterator[tuple[int, _Record]]:

@@ -7,23 +7,25 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from urllib.parse import unquote
 
-from optvr.backends.saved.version import FORMAT_COLUMN, has_format_column
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from optvr.core.errors import DataError
 from optvr.readers.storage import binary_format, load_bytes
 
 BIG_BYTES = 200_000_000
 
 _TABLE_NAME = re.compile(
-    r"\.(parquet|pq|parq|csv|tsv|tab|jsonl|ndjson|json|arrow|feather|xlsx)"
+    r"\.(parquet|pq|parq|csv|tsv|tab|jsonl|ndjson|json|arrow|feather|xlsx|dta)"
     r"(\.(gz|bz2|xz|zst|zip))?$",
     re.IGNORECASE,
 )
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _UNFINISHED = re.compile(r"\.(part|partial|crdownload|tmp)$")
-_PEEK_BYTES = 1 << 18
 _USUAL_COMPRESSION = 5
+_HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 
 
 def find_files(names: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -113,28 +115,22 @@ def is_delimited(path: Path) -> bool:
 def is_big(path: Path) -> bool:
     """Whether the file is too big, once decoded, to be read into memory as a matter of course."""
     if is_parquet(path):
-        footer = _parquet_footer(path)
+        footer = parquet_footer(path)
         return footer is not None and 8 * footer.num_rows * footer.num_columns > BIG_BYTES
     if path.stat().st_size * _USUAL_COMPRESSION <= BIG_BYTES or not is_delimited(path):
         return False
     return load_bytes(path, 1)[1] is not None or path.stat().st_size > BIG_BYTES
 
 
-def is_saved(path: Path) -> bool:
-    """Whether the file holds saved moments."""
-    if is_parquet(path):
-        footer = _parquet_footer(path)
-        return footer is not None and has_format_column(footer.schema.names)
-    start = load_bytes(path, _PEEK_BYTES)[0].replace(b"\0", b"").lower()
-    return FORMAT_COLUMN.encode() in start
-
-
-def _parquet_footer(path: Path) -> Any:
-    """None for a damaged file, which its reader reports."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
+def parquet_footer(path: Path) -> pq.FileMetaData | None:
+    """None for a file of another format, and for a damaged one, which its reader reports."""
     try:
-        return pq.read_metadata(path)
+        return pq.read_metadata(path) if is_parquet(path) else None
     except (pa.ArrowException, OSError):
         return None
+
+
+def partition_of(path: Path) -> dict[str, str]:
+    """The values that folders named `column=value` give to every row of the file."""
+    pairs = (unquote(part).split("=", 1) for part in path.parent.parts if "=" in part)
+    return {name: "" if value in _HIVE_NULLS else value for name, value in pairs}

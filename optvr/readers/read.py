@@ -1,77 +1,85 @@
-"""From a file to a data frame whose index says where each row came from."""
+"""From a file of any format to grids of the cells that a request needs."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
 import pyarrow as pa
 
 from optvr.core.errors import DataError
+from optvr.core.read_options import ReadOptions
+from optvr.core.request import Request
+from optvr.readers.chunks import split_text
+from optvr.readers.code_page import accept_guess
 from optvr.readers.columnar import read_columnar
-from optvr.readers.columns import to_columns
 from optvr.readers.delimited import read_delimited
 from optvr.readers.dialect import decode
 from optvr.readers.excel import read_workbook
 from optvr.readers.grid import Grid
 from optvr.readers.jsonl import looks_like_json, read_json
-from optvr.readers.options import ReadOptions, parse_options
+from optvr.readers.paths import is_delimited, partition_of
+from optvr.readers.stata import read_stata
 from optvr.readers.storage import binary_format, load_bytes
 from optvr.readers.totals import refuse_totals
 
 
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    columns: Sequence[str] | None = None,
-    labels: Sequence[str] = (),
-    options: Mapping[str, str] | None = None,
-) -> pd.DataFrame:
-    """Read CSV, TSV, JSON Lines, Parquet, Arrow or xlsx, told apart by content.
+def read_grids(path: Path, request: Request, options: ReadOptions) -> Iterator[Grid]:
+    """The file's rows in order, a bounded part at a time where its format allows."""
+    if options.file_format not in (None, "csv") or not is_delimited(path):
+        yield from _read(path, request, options, in_parts=True)
+        return
+    for part in split_text(path, request.columns, options):
+        grid = _read_text(part.data, str(path), request, part.options, part.lines_left_out)
+        yield _checked(grid, request, options, at_end=part.is_last)
 
-    Only the columns that the arguments name are read, or every one if `columns` is None. `labels`
-    name things, so no two of their values are merged and only an empty cell is missing. A column of
-    numbers with stray words comes back as objects, floats and those words, for its user to refuse.
 
-    The index holds each row's line or row number and is named for which; `attrs["source"]` names
-    the file. Whatever has two readings raises `DataError`, with the option that settles it.
-    """
-    settings = parse_options(options)
-    verbatim = [*labels, *settings.categories]
-    wanted = None if columns is None else list(dict.fromkeys([*columns, *verbatim]))
-    grid = _read_grid(Path(path), wanted, set(verbatim), settings)
-    if grid.margin is None and (settings.header_line or settings.skip_footer):
-        raise DataError(f"{path}: header_line and skip_footer are only for CSV, TSV and xlsx.")
+def read_grid(path: Path, request: Request, options: ReadOptions) -> Grid:
+    """The whole file. What has two readings raises `DataError`, with the option to settle it."""
+    (grid,) = _read(path, request, options, in_parts=False)
     if len(grid.numbers) == 0:
         raise DataError(f"{grid.source} has a header but no rows.")
-    frame = pd.DataFrame(to_columns(grid, labels, settings), copy=False)
-    frame = frame.reindex(range(len(grid.numbers))) if frame.columns.empty else frame
-    frame.index = pd.Index(grid.numbers, name=grid.unit)
-    if settings.skip_footer is None:
-        refuse_totals(grid, frame, labels)
-    frame.attrs["source"] = grid.source
-    return frame
+    return grid
 
 
-def _read_grid(
-    path: Path, columns: Sequence[str] | None, labels: Collection[str], options: ReadOptions
-) -> Grid:
-    source = str(path)
+def _read(path: Path, request: Request, options: ReadOptions, in_parts: bool) -> Iterator[Grid]:
+    source, partition = str(path), partition_of(path)
     if options.file_format is None and path.is_file():
         start, compression = load_bytes(path, 64)
         kind = binary_format(start, source)
         if kind in ("parquet", "arrow") and compression is None:
-            with pa.OSFile(source) as file:  # so that only the wanted columns leave the disk
-                return read_columnar(file, kind, source, columns)
+            with pa.OSFile(source) as file:  # Only the wanted columns then leave the disk.
+                for grid in read_columnar(file, kind, source, request.columns, partition, in_parts):
+                    yield _checked(grid, request, options)
+            return
     data, _ = load_bytes(path)
     kind = options.file_format or binary_format(data, source)
     if kind in ("parquet", "arrow"):
-        return read_columnar(pa.BufferReader(data), kind, source, columns)
-    if kind == "xlsx":
-        return read_workbook(data, source, columns, labels, options)
-    text = decode(data, source, options.encoding)
-    if kind == "jsonl" or (kind is None and looks_like_json(text)):
-        return read_json(text, source, columns, labels)
-    return read_delimited(text, source, columns, options)
+        (grid,) = read_columnar(pa.BufferReader(data), kind, source, request.columns, partition)
+    elif kind == "xlsx":
+        grid = read_workbook(data, source, request, options)
+    elif kind == "stata":
+        grid = read_stata(data, source, request)
+    else:
+        grid = _read_text(data, source, request, options)
+    yield _checked(grid, request, options)
+
+
+def _read_text(
+    data: bytes, source: str, request: Request, options: ReadOptions, lines_left_out: int = 0
+) -> Grid:
+    text = decode(data, source, options.encoding, lines_left_out=lines_left_out)
+    if options.file_format == "jsonl" or (options.file_format is None and looks_like_json(text)):
+        grid = read_json(text, source, request)
+    else:
+        grid = read_delimited(text, source, request.columns, options, lines_left_out)
+    return replace(grid, notes=accept_guess(grid, request)) if text.guessed else grid
+
+
+def _checked(grid: Grid, request: Request, options: ReadOptions, at_end: bool = True) -> Grid:
+    if grid.margin is None and (options.header_line or options.skip_footer):
+        raise DataError(f"{grid.source}: header_line and skip_footer are only for CSV and xlsx.")
+    if options.skip_footer is None:
+        refuse_totals(grid, request.labels, options, at_end)
+    return grid

@@ -15,14 +15,15 @@ from optvr.inference.result import Estimate
 
 if TYPE_CHECKING:
     import pandas as pd
+    from _typeshed import DataclassInstance
 
-Record = dict[str, Any]
+Record = dict[str, Any]  # what users get from `to_dict`, and read as they like
 
 _FORMULA = re.compile(r"\s*[-=+@\t\r]")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
 
-def to_record(item: Any) -> Record:
+def to_record(item: DataclassInstance) -> Record:
     """A dataclass's fields as Python values, less those that it keeps out of its repr."""
     return {field.name: _plain(getattr(item, field.name)) for field in fields(item) if field.repr}
 
@@ -85,7 +86,7 @@ def _flat(result: Estimate, names: Mapping[str, str]) -> Record:
     return flat
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -93,7 +94,7 @@ def _plain(value: Any) -> Any:
     return value.item() if hasattr(value, "item") else value
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -101,7 +102,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if isinstance(value, dict):
         value = [f"{key}={item}" for key, item in value.items()]
     if isinstance(value, list):

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
 
 import jinja2
 from markupsafe import Markup, escape
 
+from optvr.core.rules import names_of
 from optvr.report import figures
-from optvr.report.comparison import Block
 from optvr.report.mathml import derivation
 from optvr.report.overview import SHOWN_SETTINGS, Overview, segment_text
 from optvr.report.plot import axis_for
+from optvr.report.records import Block
 
 _MAX_FILES = 6
 
 
 def report_page(
-    overview: Overview, title: str, inputs: Sequence[str], settings: Mapping[str, Any]
+    overview: Overview, title: str, inputs: Sequence[str], settings: Mapping[str, object]
 ) -> str:
     more = [f"{len(inputs) - _MAX_FILES} more"] * (len(inputs) > _MAX_FILES)
     facts = {"Files": _listed([*inputs[:_MAX_FILES], *more])}
@@ -38,10 +38,8 @@ def blocks_fragment(blocks: Sequence[Block]) -> str:
     return _render("blocks.html", blocks=blocks)
 
 
-def _listed(names: Iterable[str] | None) -> str:
-    if names is None:
-        return ""
-    return figures.visible(names if isinstance(names, str) else ", ".join(map(str, names)))
+def _listed(names: object) -> str:
+    return figures.visible(", ".join(names_of(names)))
 
 
 def _render(template: str, **values: object) -> str:
@@ -70,7 +68,7 @@ def _environment() -> jinja2.Environment:
 
 def _message(text: str) -> Markup:
     """Escaped text, with the names that messages put in backticks set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _version() -> str:

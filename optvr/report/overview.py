@@ -79,7 +79,7 @@ class Section:
         return [arm for segment in self.segments for arm in segment.arms]
 
 
-class Finding(NamedTuple):
+class CheckLine(NamedTuple):
     title: str
     status: str
     message: str
@@ -88,13 +88,13 @@ class Finding(NamedTuple):
 @dataclass(frozen=True)
 class Overview:
     sections: Sequence[Section]
-    checks: Sequence[Finding]
+    checks: Sequence[CheckLine]
     level: str
     correction: str | None
     remarks: Sequence[str]
 
     @property
-    def alarms(self) -> list[Finding]:
+    def alarms(self) -> list[CheckLine]:
         return [check for check in self.checks if check.status == "alarm"]
 
     @cached_property
@@ -118,7 +118,7 @@ def arrange(
         numbered = sum(len(section.notes) for section in sections)
         sections.append(_section(str(name), rows, metrics.get(str(name)), numbered))
     findings = [
-        Finding(check.name.replace("_", " ").capitalize(), check.status, prose(check.message))
+        CheckLine(check.name.replace("_", " ").capitalize(), check.status, prose(check.message))
         for check in checks
     ]
     level = f"{100 * (1 - results[0].alpha):.10g}%" if results else ""

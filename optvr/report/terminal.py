@@ -9,7 +9,7 @@ from rich.text import Text
 from optvr.inference.result import Check, Estimate
 from optvr.report.figures import label_text, prose, visible
 from optvr.report.layout import Line, lay_out
-from optvr.report.overview import Arm, Finding, Overview, Section, segment_text
+from optvr.report.overview import Arm, CheckLine, Overview, Section, segment_text
 
 _STATUS_STYLES = {"ok": "green", "alarm": "bold red", "skipped": "dim"}
 _BLANK = Line(Text())
@@ -91,7 +91,7 @@ def _arm(arm: Arm, columns: Sequence[str]) -> Iterator[Line]:
         yield Line(Text(f"Not estimated: {arm.reason}", "yellow"), indent=4)
 
 
-def _check(check: Finding) -> Line:
+def _check(check: CheckLine) -> Line:
     status = (
         check.status.upper() if check.status == "alarm" else check.status,
         _STATUS_STYLES[check.status],

@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
+from optvr.core.addresses import is_address
 from optvr.core.errors import DataError
 
 PathLike = str | os.PathLike[str]
@@ -15,6 +16,8 @@ PathLike = str | os.PathLike[str]
 
 def check_output(path: PathLike, inputs: Iterable[PathLike]) -> Path:
     """The file that writing to `path` would change, once links are followed, if it may be."""
+    if is_address(path):
+        raise DataError("Cannot write to an address. Name a file.")
     given = Path(path).expanduser()
     if _is_stream(given):
         return given

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 import optvr
 from optvr.core.errors import DataError
-from optvr.sql_api import sql
+from optvr.api.sql import sql
 from tests.backends.reference import COVARIATES, ENGINES, experiment, on
 
 METRICS = [

@@ -8,9 +8,9 @@ import pytest
 import sqlglot
 
 import optvr
-from optvr.backends.sql.dialects import DIALECTS
+from optvr.backends.sql.dialect import DIALECTS
 from optvr.core.errors import DataError
-from optvr.sql_api import sql, target_sql
+from optvr.api.sql import sql, target_sql
 from tests.backends.reference import experiment, on
 
 RATE = optvr.compile_metric(

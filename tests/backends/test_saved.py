@@ -16,7 +16,7 @@ import optvr
 from optvr.backends.registry import open_engine, saved_layout
 from optvr.core.errors import DataError
 from optvr.inference.request import build_request
-from optvr.sql_api import sql
+from optvr.api.sql import sql
 from tests.backends.reference import COVARIATES, assert_describes, experiment, on, to_arrow
 
 SPEND, RATE, SPREAD = (

@@ -1,1 +1,1 @@
-"""The engines that run the SQL: embedded DuckDB, warehouses and Spark; and saved results."""
+"""One module an engine. Each has an `ENGINE`: the class of its sources, with its dialect."""

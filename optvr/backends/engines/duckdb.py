@@ -1,4 +1,4 @@
-"""DuckDB as a source: the embedded database that reads files, or the user's own connection."""
+"""DuckDB: the user's own connection, or the embedded database that reads files."""
 
 from __future__ import annotations
 
@@ -8,69 +8,147 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cache, cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import duckdb
+import numpy as np
 import pyarrow as pa
 from sqlglot import exp
 
-from optvr.backends.sql.batches import CHANGED, RowReader, rows_query, sample_query
-from optvr.backends.sql.dialects import Dialect, ref
-from optvr.backends.sql.expressions import Kind, TableSql
-from optvr.backends.sql.source import SqlSource, first_line, require_columns
-from optvr.backends.sql.units import key_of
-from optvr.core.errors import DataError
-from optvr.core.scan import Request, Rows, Scan
-from optvr.inference.request import needed_columns
+from optvr.backends.memory.ordering import balanced_folds
+from optvr.backends.sql.batches import CHANGED, RowReader, distinct_rows, rows_query, sample_query
+from optvr.backends.sql.dialect import Dialect, Row, Sql, ref
+from optvr.backends.sql.layout import label_columns
+from optvr.backends.sql.source import SqlSource
+from optvr.backends.sql.table import TableSql
+from optvr.core.columns.kinds import Kind
+from optvr.core.columns.measures import Conventions
+from optvr.core.errors import DataError, first_line
+from optvr.core.request import Request
+from optvr.core.scan import Rows, Scan
 
 T = TypeVar("T")
-DUCKDB = Dialect("duckdb")
 
-_MEGABYTES_A_THREAD = 256
-_LEAST_MEGABYTES = 768
+_FRAGMENTS = {
+    "days": "EPOCH(a) / 86400",
+    "seconds": "EPOCH(a)",
+    "from_hex": "CAST('0x' || a AS BIGINT)",
+    # Parquet's statistics leave NaN out, so DuckDB would decide that nothing equals it.
+    "nan_as_null": "CASE WHEN NOT ISNAN(a) THEN a END",
+}
 _KINDS: Mapping[Kind, str] = {
     "integer": r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)",
     "number": r"FLOAT|DOUBLE|DECIMAL\(.*\)",
     "boolean": r"BOOLEAN",
-    "date": r"DATE|INTERVAL|TIMESTAMP(_\w+| WITH TIME ZONE)?",
+    "date": r"DATE|TIMESTAMP(_\w+| WITH TIME ZONE)?",
+    "duration": r"INTERVAL|TIME(_NS)?",
     "text": r'VARCHAR|"?NULL"?',
     "category": r"UUID|ENUM\(.*\)",
 }
+_MEGABYTES_A_THREAD = 256
+_LEAST_MEGABYTES = 768
 
 
-class DuckDbSource(SqlSource):
-    """Runs the queries, and streams rows in batches. A subclass says what the table is."""
+class DuckDb(SqlSource):
+    """Runs the queries, and streams rows in batches. The connection is left as it was found."""
 
-    positions = False
+    dialect = Dialect("duckdb", _FRAGMENTS)
+    gives_rows = True
+    most_listed = 2**40  # Lookups are Arrow tables in this process.
 
-    def __init__(self, connection: Any) -> None:
-        self.connection = connection
+    def __init__(
+        self, connection: Any, title: str, whole: TableSql, request: Request, rules: Conventions
+    ) -> None:
+        super().__init__(title, whole, request, rules)
+        self.connection, self._folds = connection, cache(self._deal_folds)
+        self.cleanup.enter_context(suppress(duckdb.Error))
 
-    def fetch(self, query: exp.Select) -> Sequence[Mapping[str, Any]]:
-        return list(self._arrow(query).to_pylist())
+    @classmethod
+    def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
+        source = cls.dialect.table(table)
+        with duckdb_errors():
+            relation = data.sql(cls.dialect.render(exp.select("*").from_(source)))
+        kinds = dict(zip(relation.columns, map(_kind, relation.types), strict=True))
+        whole = TableSql.of(cls.dialect, source, kinds)
+        return cls(data, f"The table {table}", whole, request, conventions)
+
+    @cached_property
+    def stored(self) -> TableSql:
+        table = self.whole.only(self.request.columns, self.title)
+        if table.position is not None or self.request.key or not self.request.covariates:
+            return table
+        # With no unit, a row's number decides its fold, and must not change between passes.
+        name = _new_name()
+        rows = table.select({name: self.dialect.fill("ROW_NUMBER() OVER () - 1")})
+        query = self.dialect.render(rows.select(*map(table.column, table.columns)))
+        self._wait_for(lambda: self.connection.execute(f"CREATE TEMPORARY TABLE {name} AS {query}"))
+        self.cleanup.callback(self.connection.execute, f"DROP TABLE {name}")
+        return replace(table, source=self.dialect.table(name), position=ref(name))
+
+    def table(self, request: Request) -> TableSql:
+        table = super().table(request)
+        is_dealt = request.draws_folds and request.key is None
+        return replace(table, fold=self._folds(request).copy()) if is_dealt else table
+
+    def _deal_folds(self, request: Request) -> Sql:
+        """With no ids to hash, each row gets the fold that it would get in memory."""
+        table, known = super().table(request), dict[tuple[object, ...], int]()
+        columns = {key: table.label(name) for key, name in label_columns(request).items()}
+        if request.drop_missing:
+            present = (
+                self.dialect.fill("a IS NOT NULL", table.finite(r)) for r in request.responses
+            )
+            columns["is_kept"] = exp.and_(*present)
+        (count,) = self.fetch(table.select({"n": exp.Count(this=exp.Star())}))
+        groups = np.zeros(max(count["n"], 1), np.int32)
+        for batch in self._stream(table.select({**columns, "place": table.position.copy()})):
+            codes, rows = distinct_rows(pa.Table.from_batches([batch.select(list(columns))]))
+            numbers = [known.setdefault(tuple(row.values()), len(known)) for row in rows]
+            groups[batch["place"].to_numpy()] = np.array(numbers, np.int32)[codes]
+        folds = pa.array(balanced_folds(groups, len(known) or 1, int(request.folds), request.seed))
+        name = _new_name()
+        self.connection.create_function(
+            name, lambda place: folds.take(place), ["BIGINT"], "UTINYINT", type="arrow"
+        )
+        self.cleanup.callback(self.connection.remove_function, name)
+        return self.dialect.fill(f"{name}(a)", table.position)
+
+    def lookup(self, mapping: Mapping[str, str]) -> Sql:
+        name = _new_name()
+        table = pa.table({"optvr_from": list(mapping), "optvr_to": list(mapping.values())})
+        self.connection.register(name, table)
+        self.cleanup.callback(self.connection.unregister, name)
+        return self.dialect.table(name)
+
+    def arrow(self, query: exp.Select) -> pa.Table:
+        text = self.dialect.render(query)
+        return self._wait_for(lambda: self.connection.sql(text).to_arrow_table())
+
+    def fetch(self, query: exp.Select) -> Sequence[Row]:
+        return list(self.arrow(query).to_pylist())
 
     def sample(self, scan: Scan, limit: int | None) -> Rows:
-        query = sample_query(scan, self.table(scan.request), limit)
-        return RowReader.of(scan, positions=self.positions).sample(self._arrow(query))
+        table = self.table(scan.request)
+        return RowReader.of(scan, table).sample(self.arrow(sample_query(scan, table, limit)))
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
-        query = rows_query(scan, self.table(scan.request))
+        table, seen = self.table(scan.request), 0
+        query = rows_query(scan, table)
         if scan.request.cluster is not None:
             query = query.order_by("cluster_id", copy=False)
-        seen = 0
-        for rows in RowReader.of(scan, positions=self.positions).batches(self._stream(query)):
+        for rows in RowReader.of(scan, table).batches(self._stream(query)):
             seen += len(rows.cell)
             yield reducer(rows)
         if seen != scan.units.sum():
             raise DataError(CHANGED)
 
-    def _arrow(self, query: exp.Select) -> pa.Table:
-        return self._wait_for(lambda: self.connection.sql(DUCKDB.render(query)).to_arrow_table())
-
     def _stream(self, query: exp.Select) -> Iterator[pa.RecordBatch]:
-        pieces = self._wait_for(lambda: arrow_reader(self.connection.sql(DUCKDB.render(query))))
+        text = self.dialect.render(query)
+        pieces = self._wait_for(lambda: arrow_reader(self.connection.sql(text)))
         while (piece := self._wait_for(lambda: next(pieces, None))) is not None:
             yield piece
 
@@ -87,45 +165,8 @@ class DuckDbSource(SqlSource):
                     self.connection.interrupt()
                     wait([future], timeout=0.1)
 
-    def kinds_of(self, source: Any) -> dict[str, Kind]:
-        """The columns of a table, or of a function that reads files."""
-        with duckdb_errors():
-            relation = self.connection.sql(DUCKDB.render(exp.select("*").from_(source)))
-        return dict(zip(relation.columns, map(_kind, relation.types), strict=True))
 
-
-class DuckDbTable(DuckDbSource):
-    """A table or view in the user's connection, which is left as it was found."""
-
-    def __init__(self, connection: Any, name: str) -> None:
-        super().__init__(connection)
-        source = DUCKDB.table(name)
-        self.name = f"The table {name}"
-        self.whole = TableSql(DUCKDB, source, self.kinds_of(source))
-        self.copies: list[TableSql] = []
-
-    def table(self, request: Request) -> TableSql:
-        require_columns(request, self.whole, self.name)
-        if key_of(request) is not None or not request.covariates:
-            return self.whole
-        names = needed_columns(request)
-        if not any(copy.kinds.keys() >= set(names) for copy in self.copies):
-            self.copies.append(self._numbered_copy(names))
-        return next(copy for copy in self.copies if copy.kinds.keys() >= set(names))
-
-    def _numbered_copy(self, names: Sequence[str]) -> TableSql:
-        """With no unit, a row's number decides its fold, and must not change between passes."""
-        name = f"optvr_{uuid.uuid4().hex}"
-        rows = self.whole.select({name: DUCKDB.call("row_number")})
-        query = DUCKDB.render(rows.select(*map(self.whole.column, names)))
-        self._wait_for(lambda: self.connection.execute(f"CREATE TEMPORARY TABLE {name} AS {query}"))
-        kinds = {column: self.whole.kinds[column] for column in names}
-        return TableSql(DUCKDB, DUCKDB.table(name), kinds, position=ref(name))
-
-    def close(self) -> None:
-        for copy in self.copies:
-            with suppress(duckdb.Error):
-                self.connection.execute(f"DROP TABLE {copy.source.name}")
+ENGINE = DuckDb
 
 
 @contextmanager
@@ -138,6 +179,7 @@ def embedded(database: Path | None = None) -> Iterator[tuple[Any, Path]]:
         with connection:
             connection.execute("SET autoinstall_known_extensions = false")
             connection.execute("SET enable_progress_bar = false")
+            connection.execute("SET TimeZone = 'UTC'")
             if database is None:  # Settings are shared by all connections to one file.
                 connection.execute(f"SET memory_limit = '{megabytes}MiB'")
                 connection.execute("SET temp_directory = ?", [str(Path(folder, "spill"))])
@@ -150,7 +192,8 @@ def duckdb_errors() -> Iterator[None]:
     try:
         yield
     except (duckdb.Error, pa.ArrowException, OSError, RuntimeError) as error:
-        if re.match(r"INTERRUPT Error|Query interrupted", str(error)):
+        causes = error, error.__cause__, error.__context__
+        if any(isinstance(e, duckdb.InterruptException | KeyboardInterrupt) for e in causes):
             raise KeyboardInterrupt from None
         raise DataError(f"DuckDB stopped, so there is no result: {first_line(error)}.") from None
 
@@ -160,6 +203,10 @@ def arrow_reader(relation: Any) -> pa.RecordBatchReader:
     return read(1 << 16)
 
 
-def _kind(column_type: Any) -> Kind:
+def _new_name() -> str:
+    return f"optvr_{uuid.uuid4().hex}"
+
+
+def _kind(column_type: object) -> Kind:
     name = str(column_type)
     return next((kind for kind, form in _KINDS.items() if re.fullmatch(form, name, re.S)), "other")

@@ -1,4 +1,4 @@
-"""A Spark DataFrame as a source. The driver gets moments and a bounded sample, never the rows."""
+"""A Spark DataFrame. The driver gets moments and a bounded sample, never the rows."""
 
 from __future__ import annotations
 
@@ -6,80 +6,107 @@ import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
-from typing import Any, TypeVar
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self, TypeVar
 
 import pyarrow as pa
-from pyspark.errors import PySparkException
-from pyspark.sql import functions
 from sqlglot import exp
 
 from optvr.backends.sql.batches import CHANGED, RowReader, rows_query, sample_query
-from optvr.backends.sql.dialects import Dialect, ref
-from optvr.backends.sql.expressions import Kind, TableSql
-from optvr.backends.sql.source import SqlSource, first_line, require_columns
-from optvr.backends.sql.units import key_of
-from optvr.core.errors import DataError, OptvrError
-from optvr.core.scan import Request, Rows, Scan
-from optvr.inference.request import needed_columns
+from optvr.backends.sql.dialect import Dialect, Row, ref
+from optvr.backends.sql.source import SqlSource
+from optvr.backends.sql.table import TableSql
+from optvr.core.columns.kinds import Kind
+from optvr.core.columns.measures import Conventions
+from optvr.core.errors import DataError, OptvrError, first_line
+from optvr.core.request import Request
+from optvr.core.scan import Rows, Scan
 
 T = TypeVar("T")
-SPARK = Dialect("spark")
 
+_CLOCK = "3600 * EXTRACT(HOUR FROM a) + 60 * EXTRACT(MINUTE FROM a) + EXTRACT(SECOND FROM a)"
+_FRAGMENTS = {
+    # Without ANSI mode, a cast that fails gives NULL, which would pass for a missing value.
+    "cast": "CASE WHEN a IS NOT NULL THEN COALESCE(CAST(a AS DOUBLE),"
+    " RAISE_ERROR('not a number: ' || CAST(a AS STRING))) END",
+    # A time with no zone must not pass through the session's, which may skip an hour.
+    "timestamp": "CAST(a AS TIMESTAMP_NTZ)",
+    "days": "CASE WHEN TYPEOF(a) = 'timestamp' THEN UNIX_MICROS(CAST(a AS TIMESTAMP)) / 864e8"
+    f" ELSE UNIX_DATE(CAST(a AS DATE)) + CAST({_CLOCK} AS DOUBLE) / 86400 END",
+    "seconds": f"CAST(EXTRACT(DAY FROM a) AS DOUBLE) * 86400 + CAST({_CLOCK} AS DOUBLE)",
+    "from_hex": "CAST(CONV(a, 16, 10) AS BIGINT)",
+    "row_number": "MONOTONICALLY_INCREASING_ID()",
+}
 _KINDS: Mapping[str, Kind] = {
     **dict.fromkeys(["byte", "short", "integer", "long"], "integer"),
     **dict.fromkeys(["float", "double", "decimal"], "number"),
     **dict.fromkeys(["date", "timestamp", "timestamp_ntz"], "date"),
     **dict.fromkeys(["string", "char", "varchar", "void"], "text"),
     "boolean": "boolean",
+    "daytimeinterval": "duration",
 }
 
 
-class SparkSource(SqlSource):
-    def __init__(self, frame: Any) -> None:
-        if frame.isStreaming:
+class Spark(SqlSource):
+    dialect = Dialect("spark", _FRAGMENTS)
+    gives_rows = True
+
+    def __init__(self, frame: Any, request: Request, conventions: Conventions) -> None:
+        self._frame, self._session = frame, frame.sparkSession
+        self._view = f"optvr_{uuid.uuid4().hex}"
+        kinds = {f.name: _KINDS.get(f.dataType.typeName(), "other") for f in frame.schema}
+        whole = TableSql.of(self.dialect, self.dialect.table(self._view), kinds)
+        super().__init__("The DataFrame", whole, request, conventions)
+
+    @classmethod
+    def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
+        if not hasattr(type(data), "isStreaming"):
+            raise DataError(f"The data is Spark's {type(data).__name__}. Give a DataFrame.")
+        if data.isStreaming:
             raise DataError("A streaming DataFrame has no end. Analyze a snapshot of it.")
-        self.frame, self.session = frame, frame.sparkSession
-        self.kinds = {f.name: _KINDS.get(f.dataType.typeName(), "other") for f in frame.schema}
-        self.views: list[TableSql] = []
+        return cls(data, request, conventions)
 
-    def table(self, request: Request) -> TableSql:
-        require_columns(request, TableSql(SPARK, None, self.kinds), "The DataFrame")
-        names = needed_columns(request)
-        numbered = key_of(request) is None and bool(request.covariates)
-        for view in self.views:
-            if view.kinds.keys() >= set(names) and (view.position is not None or not numbered):
-                return view
-        self.views.append(self._view(names, numbered))
-        return self.views[-1]
+    @cached_property
+    def stored(self) -> TableSql:
+        from pyspark.sql import functions
 
-    def _view(self, names: Sequence[str], numbered: bool) -> TableSql:
-        name = f"optvr_{uuid.uuid4().hex}"
-        columns = [SPARK.render(exp.to_identifier(column, quoted=True)) for column in names]
+        table = self.whole.only(self.request.columns, self.title)
+        names = [exp.to_identifier(own.stored, quoted=True) for own in table.columns.values()]
+        # With no unit, a row's number decides its fold, and must not change between passes.
+        numbered = self.request.key is None and bool(self.request.covariates)
         # Even unused, this column matters: dropping a view of the bare frame would uncache it.
         extra = functions.monotonically_increasing_id() if numbered else functions.lit(0)
         with _spark_errors():
-            frame = self.frame.select(*columns, extra.alias(name))
-            # With no unit, a row's number decides its fold, and must not change between passes.
-            (frame.localCheckpoint() if numbered else frame).createOrReplaceTempView(name)
-        kinds = {column: self.kinds[column] for column in names}
-        return TableSql(SPARK, SPARK.table(name), kinds, ref(name) if numbered else None)
+            frame = self._frame.select(*map(self.dialect.render, names), extra.alias(self._view))
+            (frame.localCheckpoint() if numbered else frame).createOrReplaceTempView(self._view)
+        self.cleanup.enter_context(suppress(Exception))  # If the session is gone, so is its view.
+        self.cleanup.callback(self._session.catalog.dropTempView, self._view)
+        return replace(table, position=ref(self._view) if numbered else None)
 
-    def fetch(self, query: exp.Select) -> Sequence[Mapping[str, Any]]:
-        return list(self._arrow(query).to_pylist())
+    def arrow(self, query: exp.Select) -> pa.Table:
+        with _spark_errors():
+            return self._session.sql(self.dialect.render(query)).toArrow()
+
+    def fetch(self, query: exp.Select) -> Sequence[Row]:
+        return list(self.arrow(query).to_pylist())
 
     def sample(self, scan: Scan, limit: int | None) -> Rows:
-        query = sample_query(scan, self.table(scan.request), limit)
-        return RowReader.of(scan).sample(self._arrow(query))
+        table = self.table(scan.request)
+        return RowReader.of(scan, table).sample(self.arrow(sample_query(scan, table, limit)))
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
-        query = rows_query(scan, self.table(scan.request))
-        with _spark_errors():
-            frame = self.session.sql(SPARK.render(query))
-            if scan.request.cluster is not None:
-                frame = frame.repartition("cluster_id").sortWithinPartitions("cluster_id")
-            work = partial(_reduce_partition, RowReader.of(scan), reducer)
-            done = frame.mapInArrow(work, "n long, result binary").collect()
+        table = self.table(scan.request)
+        work = partial(_reduce_partition, RowReader.of(scan, table), reducer)
+        try:
+            with _spark_errors():
+                frame = self._session.sql(self.dialect.render(rows_query(scan, table)))
+                if scan.request.cluster is not None:
+                    frame = frame.repartition("cluster_id").sortWithinPartitions("cluster_id")
+                done = frame.mapInArrow(work, "n long, result binary").collect()
+        except DataError:
+            self._require_workers()
+            raise
         results = [pickle.loads(row.result) for row in done]
         for result in results:
             if isinstance(result, OptvrError):
@@ -88,18 +115,26 @@ class SparkSource(SqlSource):
             raise DataError(CHANGED)
         return results
 
-    def _arrow(self, query: exp.Select) -> pa.Table:
-        with _spark_errors():
-            return self.session.sql(SPARK.render(query)).toArrow()
+    def _require_workers(self) -> None:
+        def probe(_: object) -> Iterator[pa.RecordBatch]:  # A local function is sent by value.
+            from importlib.util import find_spec
 
-    def close(self) -> None:
-        for view in self.views:
-            with suppress(Exception):  # If the session is gone, so are its views.
-                self.session.catalog.dropTempView(view.source.name)
+            yield pa.RecordBatch.from_pydict({"found": [find_spec("optvr") is not None]})
+
+        with _spark_errors():
+            found = self._session.range(1).mapInArrow(probe, "found boolean").first().found
+        if not found:
+            raise DataError(
+                "Spark's workers cannot import optvr. Install it there, or pass learner='linear', "
+                "which needs no Python on the workers."
+            )
+
+
+ENGINE = Spark
 
 
 def _reduce_partition(
-    reader: RowReader, reducer: Callable[[Rows], Any], pieces: Iterable[pa.RecordBatch]
+    reader: RowReader, reducer: Callable[[Rows], object], pieces: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """Runs on a worker. An error of ours goes back whole, not as the text of a traceback."""
     try:
@@ -109,7 +144,7 @@ def _reduce_partition(
         yield _packed(0, error)
 
 
-def _packed(rows: int, result: Any) -> pa.RecordBatch:
+def _packed(rows: int, result: object) -> pa.RecordBatch:
     return pa.RecordBatch.from_pydict({"n": [rows], "result": [pickle.dumps(result)]})
 
 
@@ -120,16 +155,13 @@ def _spark_errors() -> Iterator[None]:
     except Exception as error:  # Spark, Py4J, gRPC and sockets each raise their own.
         if isinstance(error.__context__, KeyboardInterrupt):
             raise KeyboardInterrupt from None
-        if "No module named 'optvr'" in str(error):
-            raise DataError(
-                "Spark's workers cannot import optvr. Install it there, or pass learner='linear', "
-                "which needs no Python on the workers."
-            ) from None
         raise DataError(f"Spark stopped, so there is no result: {_reason(error)}.") from error
 
 
 def _reason(error: Exception) -> str:
-    """The innermost cause, which Spark puts last."""
+    """The line of Java's trace that is worth showing: the innermost cause, which comes last."""
+    from pyspark.errors import PySparkException
+
     lines = str(error).strip().splitlines() or [""]
     causes = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
     if not isinstance(error, PySparkException) and len(lines) > 1:

@@ -8,30 +8,29 @@ import numpy as np
 
 from optvr.backends.memory.expressions import to_reader
 from optvr.backends.memory.features import origin_of, to_features, to_keys
-from optvr.backends.memory.frame import Frame
-from optvr.backends.memory.numbers import Index, Reader
 from optvr.backends.memory.products import Shape
+from optvr.backends.memory.table import Index, Reader, TypedTable
 from optvr.core.moments import Floats, Ints
-from optvr.core.scan import Request, crowded
+from optvr.core.request import Request
+from optvr.core.scan import high_cardinality
 
 
 class Columns:
     """Reads the features, then the plain responses, then the products of those."""
 
-    def __init__(self, frame: Frame, request: Request) -> None:
-        self._frame, self.outcomes = frame, request.outcomes
+    def __init__(self, table: TypedTable, request: Request) -> None:
+        self._table, self.outcomes = table, request.outcomes
         self.features = {
             feature: read
             for name in request.covariates
-            for feature, read in to_features(frame, name).items()
+            for feature, read in to_features(table, name).items()
         }
-        exprs = dict.fromkeys(expr for outcome in self.outcomes for expr in outcome.responses)
-        self.responses = {expr: to_reader(expr, frame) for expr in exprs}
+        self.responses = {expr: to_reader(expr, table) for expr in request.responses}
         terms = [[tuple(o.responses[j] for j in own) for own in o.factors] for o in self.outcomes]
         distinct = sorted(dict.fromkeys(term for own in terms for term in own), key=len)
         place = {term: index for index, term in enumerate(distinct)}
         plain = [term[0] for term in distinct if len(term) == 1]
-        self.origins = {expr: origin_of(self.responses[expr], frame.rows) for expr in plain}
+        self.origins = {expr: origin_of(self.responses[expr], table.rows) for expr in plain}
         self.products = [[place[(expr,)] for expr in term] for term in distinct[len(plain) :]]
         groups: list[Ints] = [np.array([place[term] for term in own]) for own in terms]
         self.shape = Shape(len(self.features), len(distinct), groups)
@@ -43,7 +42,7 @@ class Columns:
     @cached_property
     def keys(self) -> list[Reader]:
         """Only the learners that read rows need these, so a scan does not pay for them."""
-        return [to_keys(self._frame, name) for name in crowded(self.features)]
+        return [to_keys(self._table, name) for name in high_cardinality(self.features)]
 
     def fill(self, index: Index, order: Ints | None, out: Floats) -> None:
         """Write the features and terms of the rows at `index`, in `order`, one column a line."""

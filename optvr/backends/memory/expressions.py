@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from optvr.backends.memory.frame import Frame
-from optvr.backends.memory.labels import to_labels, to_text
-from optvr.backends.memory.numbers import Index, Reader, to_numbers
+from optvr.backends.memory.table import Index, Reader, TypedTable
+from optvr.core.columns.kinds import align_units
+from optvr.core.columns.labels import to_key, wanted_keys
 from optvr.core.moments import Floats
-from optvr.core.rows import Call, Column, Number, RowExpr, Text
+from optvr.core.rows import Call, Column, Number, RowExpr, text_comparison
 
 
-def _truth(test: Callable[..., Any]) -> Callable[..., Floats]:
+def _truth(test: Callable[..., np.ndarray]) -> Callable[..., Floats]:
     def apply(*operands: Floats) -> Floats:
         unknown = reduce(np.logical_or, map(np.isnan, operands))
         return np.where(unknown, np.nan, test(*operands))
@@ -23,7 +22,7 @@ def _truth(test: Callable[..., Any]) -> Callable[..., Floats]:
     return apply
 
 
-def _chain(pair: Callable[[Any, Any], Any]) -> Callable[..., Floats]:
+def _chain(pair: Callable[[Floats, Floats], Floats]) -> Callable[..., Floats]:
     return lambda *operands: reduce(pair, operands)
 
 
@@ -60,44 +59,37 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
 }
 
 
-def to_reader(expr: RowExpr, frame: Frame) -> Reader:
-    """A function that evaluates `expr` on some rows of `frame`."""
-    node = _lower(expr, frame)
+def to_reader(expr: RowExpr, table: TypedTable) -> Reader:
+    """A function that evaluates `expr` on some rows of `table`."""
+    node = _lower(align_units(expr, lambda name: table.numbers(name).kind), table)
 
     def read(index: Index) -> Floats:
         with np.errstate(all="ignore"):
             values = node(index)
         if np.ndim(values):
             return values
-        return np.full(len(range(frame.rows)[index] if isinstance(index, slice) else index), values)
+        return np.full(len(range(table.rows)[index] if isinstance(index, slice) else index), values)
 
     return node if isinstance(expr, Column) else read
 
 
-def _lower(expr: RowExpr, frame: Frame) -> Callable[[Index], Any]:
+def _lower(expr: RowExpr, table: TypedTable) -> Reader:
+    """A constant gives one number, whatever the rows."""
     if isinstance(expr, Column):
-        reader = to_numbers(frame, expr.name)
-        assert reader is not None
-        return reader
+        return table.numbers(expr.name).read
     if isinstance(expr, Number):
-        constant = np.float64(expr.value)
+        constant = np.array(float(expr.value))
         return lambda index: constant
     assert isinstance(expr, Call)
-    if any(isinstance(arg, Text) for arg in expr.args):
-        return _compare_text(expr, frame)
-    operation, operands = _OPERATIONS[expr.op], [_lower(arg, frame) for arg in expr.args]
+    if comparison := text_comparison(expr):
+        return _compare_text(table, *comparison, equal=expr.op == "eq")
+    operation, operands = _OPERATIONS[expr.op], [_lower(arg, table) for arg in expr.args]
     return lambda index: operation(*(operand(index) for operand in operands))
 
 
-def _compare_text(expr: Call, frame: Frame) -> Reader:
-    (text,) = (arg.value for arg in expr.args if isinstance(arg, Text))
-    (name,) = (arg.name for arg in expr.args if isinstance(arg, Column))
-    labels, wanted = to_labels(frame.values(name)), expr.op == "eq"
-    table = np.array(
-        [
-            np.nan if level is None else (to_text(level) == text) == wanted
-            for level in labels.levels
-        ],
-        dtype=np.float64,
-    )
-    return lambda index: table[labels.codes[index]]
+def _compare_text(table: TypedTable, name: str, text: str, equal: bool) -> Reader:
+    labels = table.labels(name)
+    wanted = wanted_keys(text, labels.form)
+    truths = [np.nan if x is None else (to_key(x) in wanted) == equal for x in labels.levels]
+    by_code = np.array(truths, dtype=np.float64)
+    return lambda index: by_code[labels.codes[index]]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from optvr.backends.memory.frame import Frame
-from optvr.backends.memory.labels import Labels, to_labels, to_text
-from optvr.backends.memory.numbers import Index, Reader, to_numbers
+from optvr.backends.memory.labels import Labels
+from optvr.backends.memory.table import Index, Reader, TypedTable
+from optvr.core.columns.labels import to_key
+from optvr.core.errors import DataError
 from optvr.core.moments import Floats
 from optvr.core.scan import Feature, choose_levels, level_keys
 from optvr.core.threads import BLOCK_ROWS, blocks, threaded
@@ -29,13 +30,14 @@ def _finite(values: Floats) -> Floats:
     return values[np.isfinite(values)]
 
 
-def to_features(frame: Frame, name: str) -> dict[Feature, Reader]:
-    read = to_numbers(frame, name, or_category=True)
-    if read is None:
-        return _category(name, to_labels(frame.values(name)))
-    origin = origin_of(read, frame.rows)
+def to_features(table: TypedTable, name: str) -> dict[Feature, Reader]:
+    measure = table.covariate(name)
+    if measure is None:
+        return _category(name, table.labels(name))
+    read = measure.read
+    origin = origin_of(read, table.rows)
     value = Feature(name, "value", origin=origin)
-    if _complete(frame, name, read):
+    if _complete(table, name, read):
         return {value: read}
 
     def filled(index: Index) -> Floats:
@@ -45,33 +47,31 @@ def to_features(frame: Frame, name: str) -> dict[Feature, Reader]:
     return {value: filled, Feature(name, "missing"): lambda i: np.isnan(read(i)).astype(np.float64)}
 
 
-def to_keys(frame: Frame, name: str) -> Reader:
-    labels = to_labels(frame.values(name))
-    keys = level_keys(None if level is None else to_text(level) for level in labels.levels)
+def to_keys(table: TypedTable, name: str) -> Reader:
+    labels = table.labels(name)
+    keys = level_keys(None if level is None else to_key(level) for level in labels.levels)
     return lambda index: keys[labels.codes[index]]
 
 
-def _complete(frame: Frame, name: str, read: Reader) -> bool:
+def _complete(table: TypedTable, name: str, read: Reader) -> bool:
     def finite(block: slice) -> bool:
         return bool(np.isfinite(read(block)).all())
 
-    if all(list(threaded(finite, blocks(frame.rows, 8 * BLOCK_ROWS)))):
+    if all(list(threaded(finite, blocks(table.rows, 8 * BLOCK_ROWS)))):
         return True
-    infinite = np.flatnonzero(np.isinf(read(slice(0, frame.rows))))
+    infinite = np.flatnonzero(np.isinf(read(slice(0, table.rows))))
     if len(infinite):
-        raise frame.error(
+        raise DataError(
             f"Covariate `{name}` is infinite in {len(infinite):,} rows, first at "
-            f"{frame.locate(int(infinite[0]))}. Correct those values, or leave them empty."
+            f"{table.frame.place(int(infinite[0]))}. Correct those values, or leave them empty."
         )
     return False
 
 
 def _category(name: str, labels: Labels) -> dict[Feature, Reader]:
-    counts = np.bincount(labels.codes, minlength=len(labels.levels))
-    codes = {to_text(level): code for code, level in enumerate(labels.levels) if level is not None}
-    chosen = choose_levels({text: int(counts[code]) for text, code in codes.items()})
-    wanted = {Feature(name, "level", text): codes[text] for text in chosen}
-    if None in labels.levels and counts[labels.levels.index(None)]:
+    codes = {to_key(level): code for code, level in enumerate(labels.levels) if level is not None}
+    wanted = {Feature(name, "level", key): codes[key] for key in choose_levels(labels.tally())}
+    if len(labels.missing_rows()):
         wanted[Feature(name, "missing")] = labels.levels.index(None)
 
     def indicator(code: int) -> Reader:

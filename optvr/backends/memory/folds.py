@@ -6,7 +6,7 @@ import hashlib
 
 import numpy as np
 
-from optvr.backends.memory.labels import to_text
+from optvr.core.columns.labels import to_key
 from optvr.core.moments import Ints
 from optvr.core.scan import Label
 
@@ -17,7 +17,7 @@ _MANY_LABELS = 200_000
 
 def hashes(labels: list[Label], seed: int) -> Ints:
     """The first 60 bits of the MD5 of each label, salted apart from any assignment to arms."""
-    salt, texts = f"optvr-fold:{seed}:", [to_text(label) for label in labels]
+    salt, texts = f"optvr-fold:{seed}:", [to_key(label) for label in labels]
     if len(texts) > _MANY_LABELS:
         return _hashes_in_duckdb(salt, texts)
     digests = (hashlib.md5((salt + t).encode(), usedforsecurity=False).hexdigest() for t in texts)

@@ -1,77 +1,69 @@
-"""Columns whose values name things: arms, segments, categories and units."""
+"""A column of labels as small integer codes."""
 
 from __future__ import annotations
 
-import datetime
 from dataclasses import dataclass
-from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from optvr.backends.memory.frame import Values
+from optvr.core.columns.cells import cleaned
+from optvr.core.columns.kinds import kind_of
+from optvr.core.columns.labels import FORM_OF_KIND, plain_integers, read_labels, to_key, to_label
 from optvr.core.moments import Ints
 from optvr.core.scan import Label
 from optvr.core.threads import BLOCK_ROWS, blocks, threaded
+from optvr.readers.frame import Values
 
 _SMALL_RANGE = 16
 
 
 @dataclass(frozen=True)
 class Labels:
-    """`codes` indexes `levels`, some of which may not occur. None is the missing level."""
+    """`codes` indexes `levels`, some of which may not occur. None is the missing level.
+
+    `form` is as in `Spelling`.
+    """
 
     codes: Ints
     levels: list[Label]
+    form: str | None = None
+
+    def tally(self) -> dict[str, int]:
+        """The rows of each label that occurs, by its key."""
+        counts = np.bincount(self.codes, minlength=len(self.levels)).tolist()
+        pairs = zip(self.levels, counts, strict=True)
+        return {to_key(level): n for level, n in pairs if n and level is not None}
+
+    def missing_rows(self) -> Ints:
+        if None not in self.levels:
+            return np.zeros(0, np.intp)
+        return np.flatnonzero(self.codes == self.levels.index(None))
 
 
-def to_label(value: Any) -> Label:
-    """A value as a plain label: whole numbers as ints, text trimmed, blanks as missing."""
-    if isinstance(value, str):
-        return str(value).strip() or None
-    if isinstance(value, np.datetime64):
-        value = pd.Timestamp(value)
-    elif isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, int):
-        return value
-    if pd.isna(value) is True:
-        return None
-    if isinstance(value, float | Decimal):
-        return int(value) if float(value).is_integer() and value == int(value) else float(value)
-    if isinstance(value, datetime.date):
-        return value.isoformat().removesuffix("T00:00:00")
-    return str(value)
-
-
-def to_text(label: Label) -> str:
-    """A label as SQL engines spell it."""
-    return str(label).lower() if isinstance(label, bool) else str(label)
-
-
-def to_labels(values: Values) -> Labels:
+def to_labels(values: Values, *, in_file: bool) -> Labels:
     if isinstance(values, np.ndarray):
         return _from_numpy(values)
-    return _from_arrow(values)
-
-
-def _from_numpy(values: Any) -> Labels:
-    if values.dtype.kind == "b":
-        return Labels(values.view(np.uint8), [False, True])
-    if values.dtype.kind in "iu" and len(values):
-        small = _small_integers(values)
-        if small:
-            return small
+    is_text = kind_of(values.type) == "text"
+    if in_file and is_text and (integers := plain_integers(values)) is not None:
+        return _from_numpy(integers.to_numpy())
     try:
-        codes, distinct = pd.factorize(values)
-    except TypeError:  # lists, dicts and other values with no hash
-        codes, distinct = pd.factorize(values.astype(str))
-    if values.dtype.kind in "iu":
-        return Labels(codes, distinct.tolist())
-    known: dict[Label, int] = {}
-    return Labels(_recode([*distinct, None], known)[codes], list(known))
+        return _from_arrow(values, in_file)
+    except pa.ArrowNotImplementedError:  # Arrow cannot hash every type.
+        texts = [None if value is None else str(value) for value in values.to_pylist()]
+        return _from_arrow(pa.chunked_array([texts], pa.string()), in_file)
+
+
+def _from_numpy(values: np.ndarray) -> Labels:
+    if values.dtype.kind == "b":
+        return Labels(values.view(np.uint8), [False, True], "boolean")
+    if values.dtype.kind in "iu" and len(values) and (small := _small_integers(values)):
+        return small
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    is_whole = values.dtype.kind in "iu"
+    return Labels(codes, distinct.tolist() if is_whole else list(map(to_label, distinct)), "number")
 
 
 def _small_integers(values: Ints) -> Labels | None:
@@ -86,39 +78,45 @@ def _small_integers(values: Ints) -> Labels | None:
     bounds = list(threaded(copy, blocks(len(values), 8 * BLOCK_ROWS)))
     if min(bounds) < 0 or max(bounds) >= _SMALL_RANGE:
         return None
-    return Labels(codes, list(range(max(bounds) + 1)))
+    return Labels(codes, list(range(max(bounds) + 1)), "number")
 
 
-def _from_arrow(values: pa.ChunkedArray) -> Labels:
+def _from_arrow(values: pa.ChunkedArray, in_file: bool) -> Labels:
+    """Each block is encoded by itself, and only the blocks' distinct values are then read."""
+
     def encode(block: slice) -> list[pa.DictionaryArray]:
-        return values[block].dictionary_encode().chunks
+        return list(values[block].dictionary_encode().chunks)
 
-    try:
-        parts = [p for ps in threaded(encode, blocks(len(values), 8 * BLOCK_ROWS)) for p in ps]
-    except pa.ArrowNotImplementedError:
-        return _from_numpy(values.to_numpy())
-    known: dict[Label, int] = {}
-    tables = [_recode([*part.dictionary.to_pylist(), None], known) for part in parts]
+    parts = [p for ps in threaded(encode, blocks(len(values), 8 * BLOCK_ROWS)) for p in ps]
+    if not parts:
+        return Labels(np.zeros(0, np.uint8), [])
+    entries = _read_entries(pa.chunked_array([part.dictionary for part in parts]), in_file)
+    tables = np.split(entries.codes, np.cumsum([len(part.dictionary) for part in parts]))
+    missing = entries.codes.dtype.type(len(entries.levels) - 1)
 
     def codes(place: int) -> Ints:
         indices = parts[place].indices
         if indices.null_count:
             indices = indices.cast(pa.int64()).fill_null(-1)
-        return tables[place].take(indices.to_numpy())
+        return np.append(tables[place], missing).take(indices.to_numpy())
 
-    found = list(threaded(codes, range(len(parts))))
-    return Labels(np.concatenate(found) if found else np.zeros(0, np.uint8), list(known))
-
-
-def _recode(values: list[Any], known: dict[Label, int]) -> Ints:
-    """The code of each value among the `known` labels, which grow as needed."""
-    codes = [known.setdefault(to_label(value), len(known)) for value in values]
-    return np.array(codes, dtype=np.min_scalar_type(len(known)))
+    found = np.concatenate(list(threaded(codes, range(len(parts)))))
+    return Labels(found, entries.levels, entries.form)
 
 
-def first_missing(labels: Labels) -> tuple[int, int] | None:
-    """How many rows have no label, and the first of them."""
-    if None not in labels.levels:
-        return None
-    rows = np.flatnonzero(labels.codes == labels.levels.index(None))
-    return (len(rows), int(rows[0])) if len(rows) else None
+def _read_entries(entries: pa.ChunkedArray, in_file: bool) -> Labels:
+    """The labels of a dictionary's entries. The last level is the missing one."""
+    levels: list[Label]
+    if kind_of(entries.type) == "text":
+        texts = cleaned(entries.cast(pa.large_string()))
+        spelling = read_labels(pc.unique(texts).drop_null(), in_file=in_file)
+        keys = spelling.keys(texts).combine_chunks().dictionary_encode()
+        levels, form = keys.dictionary.to_pylist(), spelling.form
+        levels = list(map(spelling.label, levels)) if spelling.typed else levels
+        codes = keys.indices.fill_null(len(levels)).to_numpy()
+    else:
+        labels = np.array([*map(to_label, entries.to_pylist()), None], dtype=object)
+        codes, distinct = pd.factorize(labels[:-1])
+        levels, form = distinct.tolist(), FORM_OF_KIND.get(kind_of(entries.type))
+        codes[codes < 0] = len(levels)
+    return Labels(codes.astype(np.min_scalar_type(len(levels) + 1)), [*levels, None], form)

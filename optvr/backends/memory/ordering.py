@@ -13,7 +13,7 @@ _ROUNDS = 4099
 _FEW = 3  # up to this many codes, picking out each is quicker than sorting
 
 
-class Coded:
+class KnownCells:
     """Rows whose cells are known: `codes` runs from 0 to `cells`."""
 
     def __init__(self, codes: Ints, cells: int) -> None:
@@ -26,12 +26,12 @@ class Coded:
         return np.argsort(codes, kind="stable"), _tally(codes, self._cells)
 
 
-class Dealt:
-    """Rows that are dealt a fold within their group. A row's cell is `group * folds + fold`.
+class BalancedFolds:
+    """Folds that are balanced within each group. A row's cell is `group * folds + fold`.
 
-    The i-th row of a group gets the i-th card of a seeded deck, whatever other groups do. Where
-    each fold's cards lie in the deck is known beforehand, so no row's fold has to be written down
-    or sorted by.
+    The folds are dealt like cards: the i-th row of a group gets the i-th card of a seeded deck,
+    whatever other groups do. Where each fold's cards lie in the deck is known beforehand, so the
+    rows can be put in order of their cells without a sort.
     """
 
     def __init__(self, groups: Ints, count: int, folds: int, seed: int, width: int) -> None:
@@ -72,7 +72,12 @@ class Dealt:
         return codes
 
 
-Ordering = Coded | Dealt
+Ordering = KnownCells | BalancedFolds
+
+
+def balanced_folds(groups: Ints, count: int, folds: int, seed: int) -> Ints:
+    """Each row's fold, for groups that are numbered from 0 to `count`."""
+    return (BalancedFolds(groups, count, folds, seed, width=8).codes % folds).astype(np.uint8)
 
 
 @lru_cache(maxsize=8)

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from optvr.backends.base import Backend
 from optvr.backends.memory.cells import Assignment, assign
 from optvr.backends.memory.columns import Columns
 from optvr.backends.memory.folds import hashes
-from optvr.backends.memory.frame import Frame
-from optvr.backends.memory.ordering import Coded
+from optvr.backends.memory.ordering import KnownCells
 from optvr.backends.memory.products import Products, cross_products
-from optvr.core.moments import Floats, Ints
+from optvr.backends.memory.table import TypedTable
+from optvr.core.errors import DataError
+from optvr.core.moments import Floats, Ints, Mask
+from optvr.core.request import Request
 from optvr.core.rows import RowExpr
-from optvr.core.scan import Label, Request, Rows, Scan, Table
+from optvr.core.scan import Label, Rows, Scan, Table, draw_by_position
 from optvr.core.threads import BLOCK_ROWS, blocks, threaded
-from optvr.inference.request import needed_columns, outcome_columns
+from optvr.readers.frame import Frame
 
 T = TypeVar("T")
 
@@ -31,7 +34,7 @@ class _Layout:
     columns: Columns
     assignment: Assignment
     place: Ints
-    dropped: Any
+    dropped: Mask | None
 
     def kept(self) -> Ints:
         rows = len(self.assignment.codes)
@@ -49,22 +52,28 @@ class _Layout:
         )
 
 
-class MemorySource:
-    """Reduces a pandas, polars or Arrow table without copying it."""
+class MemorySource(Backend):
+    """Reduces a table in memory without copying it."""
 
-    moments_only = None
+    gives_rows = names_rows = True
 
-    def __init__(self, data: Any) -> None:
-        self.frame = data if isinstance(data, Frame) else Frame(data)
+    def __init__(self, table: TypedTable) -> None:
+        self.table, self.title = table, table.frame.title
         self._layouts: dict[Request, _Layout] = {}
 
+    def frame(self) -> Frame:
+        return self.table.frame
+
+    def row_index(self, positions: Ints) -> pd.Index:
+        return self.table.frame.index[positions]
+
     def scan(self, request: Request) -> Scan:
-        self._require(request)
-        columns = Columns(self.frame, request)
-        dropped = columns.incomplete(slice(0, self.frame.rows)) if request.drop_missing else None
-        assignment = assign(
-            self.frame, request, dropped, columns.shape.shared + columns.shape.terms
-        )
+        if not self.table.rows:
+            raise DataError(f"{self.title} has no rows, so every arm is empty.")
+        columns = Columns(self.table, request)
+        dropped = columns.incomplete(slice(0, self.table.rows)) if request.drop_missing else None
+        width = columns.shape.shared + columns.shape.terms
+        assignment = assign(self.table, request, dropped, width)
         products, units, missing = _reduce(columns, assignment, dropped)
         used = np.flatnonzero(units + missing.sum(axis=1))
         place = np.zeros(len(units), np.int64)
@@ -75,14 +84,8 @@ class MemorySource:
             for outcome in range(len(request.outcomes))
         )
         cells = tuple(assignment.cells[code] for code in used)
-        return Scan(request, tuple(columns.features), cells, units[used], tuple(tables))
-
-    def _require(self, request: Request) -> None:
-        for outcome in request.outcomes:
-            self.frame.require(outcome_columns(outcome), f", which metric `{outcome.name}` reads")
-        self.frame.require(needed_columns(request))
-        if not self.frame.rows:
-            raise self.frame.error("The table has no rows, so every arm is empty.")
+        notes = tuple(self.table.notes(request))
+        return Scan(request, tuple(columns.features), cells, units[used], tuple(tables), notes)
 
     def _layout(self, scan: Scan) -> _Layout:
         if scan.request not in self._layouts:
@@ -96,45 +99,44 @@ class MemorySource:
             hashes(labels.levels, scan.request.seed)[labels.codes[index]]
             for labels in layout.assignment.identities
         ]
-        if limit is not None and len(index) > limit:
+        sizes = scan.arm_sizes()
+        if limit is not None and (quota := scan.sample_quota(limit)) < max(sizes.values()):
             # The hash's leading digits decide the fold, and its last ones the sample.
-            rng = np.random.default_rng(scan.request.seed)
-            luck = (keys[0] % 2**28) / 2**28 if keys else rng.random(len(index))
-            chosen = (
-                luck < _sampling_rates(scan, limit)[layout.place[layout.assignment.codes[index]]]
-            )
+            draw = (keys[0] % 2**28) << 4 if keys else draw_by_position(index, scan.request.seed)
+            bounds = np.array([quota * 2**32 / max(sizes[cell.arm], 1) for cell in scan.cells])
+            chosen = draw < bounds[layout.place[layout.assignment.codes[index]]]
             index, keys = index[chosen], [key[chosen] for key in keys]
         return layout.rows(index[np.lexsort(keys[::-1])] if keys else index)
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterator[T]:
         layout = self._layout(scan)
         index, cluster = layout.kept(), layout.assignment.cluster
-        cuts: Any = np.arange(0, len(index), 2 * BLOCK_ROWS)
+        cuts: Ints = np.arange(0, len(index), 2 * BLOCK_ROWS)
         if cluster is not None:
             index = index[np.argsort(cluster[index], kind="stable")]
             cuts = np.unique(np.searchsorted(cluster[index], cluster[index[cuts]]))
         return threaded(lambda part: reducer(layout.rows(part)), np.split(index, cuts[1:]))
 
-    def locate_missing(self, scan: Scan, outcome: int, arms: list[Label]) -> tuple[RowExpr, str]:
-        """A response that some row of these arms lacks, and the first such row."""
-        layout, everything = self._layout(scan), slice(0, self.frame.rows)
+    def find_gap(self, scan: Scan, outcome: int, arms: list[Label]) -> tuple[RowExpr, str]:
+        layout, everything = self._layout(scan), slice(0, self.table.rows)
         cells = layout.assignment.cells
         compared = np.array([cell.arm in arms for cell in cells])[layout.assignment.codes]
         for expr in scan.request.outcomes[outcome].responses:
             lacking = compared & ~np.isfinite(layout.columns.responses[expr](everything))
             if lacking.any():
                 break
-        place = self.frame.locate(int(lacking.argmax()))
-        return expr, f"{place} of {self.frame.title}" if self.frame.title else place
+        return expr, self.table.frame.place(int(lacking.argmax()))
 
 
-def _reduce(columns: Columns, assignment: Assignment, dropped: Any) -> tuple[Products, Ints, Ints]:
+def _reduce(
+    columns: Columns, assignment: Assignment, dropped: Mask | None
+) -> tuple[Products, Ints, Ints]:
     """The products, and each cell's count of units and, for each outcome, of missing units."""
     ordering, cells, shape = assignment.ordering, len(assignment.cells), columns.shape
     count = cells if dropped is None else 2 * cells
     if dropped is not None:  # they go to a second set of cells, which is only counted
         codes = ordering.codes + cells * dropped.astype(np.int64)
-        ordering = Coded(codes.astype(np.min_scalar_type(count)), count)
+        ordering = KnownCells(codes.astype(np.min_scalar_type(count)), count)
     if assignment.cluster is None:
         products = cross_products(columns.fill, ordering, shape)
         units, missing = products.wide[:, 0, 0].astype(np.int64), products.missing
@@ -169,7 +171,9 @@ def _cluster_products(columns: Columns, codes: Ints, cells: int, cluster: Ints) 
     def fill(block: slice, order: Ints, out: Floats) -> None:
         out[:] = totals[:, block][:, order]
 
-    return cross_products(fill, Coded(keys % cells, cells), replace(shape, shared=shape.shared + 1))
+    return cross_products(
+        fill, KnownCells(keys % cells, cells), replace(shape, shared=shape.shared + 1)
+    )
 
 
 def _table(
@@ -181,12 +185,3 @@ def _table(
         moments = moments.columns(np.roll(np.arange(moments.mean.shape[-1]), -1))
     low, high = products.low[used][:, terms], products.high[used][:, terms]
     return Table(columns.origin(outcome), moments, low, high, missing[used, outcome])
-
-
-def _sampling_rates(scan: Scan, limit: int) -> Floats:
-    """For each cell, the share of rows to take: small arms whole, the rest in equal numbers."""
-    arm = pd.factorize(np.array([repr(cell.arm) for cell in scan.cells]))[0]
-    sizes = np.bincount(arm, scan.units)
-    ranked = np.sort(sizes)
-    quotas = (limit - (np.cumsum(ranked) - ranked)) / np.arange(len(ranked), 0, -1)
-    return (quotas.max() / np.maximum(sizes, 1))[arm]

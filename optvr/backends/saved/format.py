@@ -8,15 +8,16 @@ from typing import Any
 
 from sqlglot import exp
 
-from optvr.backends.saved.version import FORMAT_COLUMN, FORMAT_VERSION
+from optvr.backends.saved.marker import FORMAT_COLUMN, FORMAT_VERSION
 from optvr.backends.sql.aggregate import aggregate_query
 from optvr.backends.sql.checks import TEXT_MARK
-from optvr.backends.sql.dialects import Sql, double, string
-from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.dialect import Sql, double, string
 from optvr.backends.sql.layout import Layout, cell_columns
-from optvr.backends.sql.units import key_of, unit_hash
+from optvr.backends.sql.table import TableSql
+from optvr.backends.sql.units import unit_hash
+from optvr.core.request import Outcome, Request
 from optvr.core.rows import Call, Column, Number, RowExpr, Text
-from optvr.core.scan import Feature, Outcome, Request
+from optvr.core.scan import Feature
 
 LAYOUT_COLUMN = "optvr_layout"
 CELLS_COLUMN = "n_cells"
@@ -30,9 +31,9 @@ def saved_query(layout: Layout, table: TableSql) -> exp.Select:
     """The aggregate query, with all that is needed to use its result later and elsewhere."""
     request, fill = layout.request, table.dialect.fill
     extremes = {}
-    if key_of(request) is not None:
+    if request.key is not None:
         # 49 bits: few enough for a spreadsheet's 15 digits, and too many to meet by chance.
-        words = unit_hash(request, table, 2), unit_hash(request, table, 3)
+        words = (unit_hash(table, request.key, request, word) for word in (2, 3))
         extremes["hash"] = fill("a * 131072 + b % 131072", *words)
     query = aggregate_query(layout, table, extremes=extremes)
 

@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,13 +20,14 @@ from optvr.backends.saved.format import (
     THIRD_COLUMN,
     layout_from_json,
 )
-from optvr.backends.saved.version import FORMAT_COLUMN, FORMAT_VERSION
+from optvr.backends.saved.marker import FORMAT_COLUMN, FORMAT_VERSION
 from optvr.backends.sql.aggregate import PACKED
 from optvr.backends.sql.checks import TEXT_MARK
+from optvr.backends.sql.dialect import Row
 from optvr.backends.sql.layout import Layout, cell_columns
 from optvr.core.errors import DataError
+from optvr.core.read_options import ReadOptions
 from optvr.readers.dialect import decode, find_dialect
-from optvr.readers.options import ReadOptions
 from optvr.readers.storage import binary_format, load_bytes
 
 _NULLS = ("", "null", "none", "na", "<na>", "\\n", "[null]", "(null)")
@@ -40,7 +41,7 @@ class SavedRows:
 
     name: str
     layout: Layout
-    rows: Sequence[Mapping[str, Any]]
+    rows: Sequence[Row]
 
 
 def read_saved(data: Any, name: str) -> SavedRows:
@@ -72,7 +73,7 @@ def damaged(name: str, error: Exception) -> DataError:
     return DataError(f"{name} has been edited or damaged: {cause}. {_AGAIN}.")
 
 
-def _frame_records(data: Any) -> list[Mapping[str, Any]]:
+def _frame_records(data: Any) -> list[Row]:
     if isinstance(data, list | tuple):
         return list(data)
     if hasattr(data, "iloc"):
@@ -82,7 +83,7 @@ def _frame_records(data: Any) -> list[Mapping[str, Any]]:
     return list(pa.table(data.collect() if hasattr(data, "collect") else data).to_pylist())
 
 
-def _file_records(path: Path) -> list[Mapping[str, Any]]:
+def _file_records(path: Path) -> list[Row]:
     data, _ = load_bytes(path)
     try:
         if binary_format(data, str(path)) == "parquet":
@@ -105,7 +106,7 @@ def _file_records(path: Path) -> list[Mapping[str, Any]]:
         csv.field_size_limit(limit)
 
 
-def _json_records(text: str) -> list[Mapping[str, Any]]:
+def _json_records(text: str) -> list[Row]:
     """A list of rows, one row a line, or pandas's mapping of columns."""
     try:
         found = json.loads(text)
@@ -150,7 +151,7 @@ def _typed(layout: Layout, row: dict[str, Any]) -> dict[str, Any]:
     return row
 
 
-def _require_whole(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+def _require_whole(name: str, rows: Sequence[Row]) -> None:
     if not all(isinstance(row.get(THIRD_COLUMN), float) for row in rows):
         raise DataError(f"{name} is cut short: a row lacks {THIRD_COLUMN}, its end. {_AGAIN}.")
     written = rows[0].get(CELLS_COLUMN)
@@ -161,7 +162,7 @@ def _require_whole(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def _require_one_result(name: str, layout: Layout, rows: Sequence[Mapping[str, Any]]) -> None:
+def _require_one_result(name: str, layout: Layout, rows: Sequence[Row]) -> None:
     shared = {(row.get(CELLS_COLUMN), row.get(LAYOUT_COLUMN)) for row in rows}
     cells = {tuple(row[key] for key in cell_columns(layout.request)) for row in rows}
     if len(shared) > 1 or not len(rows) == len(cells) == rows[0].get(CELLS_COLUMN):
@@ -171,7 +172,7 @@ def _require_one_result(name: str, layout: Layout, rows: Sequence[Mapping[str, A
         )
 
 
-def _require_digits(name: str, layout: Layout, rows: Sequence[Mapping[str, Any]]) -> None:
+def _require_digits(name: str, layout: Layout, rows: Sequence[Row]) -> None:
     """15 digits will do. So will 15 decimals, unless the numbers are tiny."""
     error = max(abs(3 * row[THIRD_COLUMN] - 1) for row in rows)
     terms = range(len(layout.features), len(layout.features) + len(layout.terms))

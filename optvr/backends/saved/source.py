@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 
-from optvr.backends.memory.labels import to_label
+from optvr.backends.base import Backend
 from optvr.backends.saved.format import HASH_COLUMNS
 from optvr.backends.saved.reading import SavedRows, damaged
 from optvr.backends.sql.decode import counts, rows_to_scan
 from optvr.backends.sql.merge import merge_scans
 from optvr.backends.sql.origins import origin_names
-from optvr.backends.sql.source import no_rows
-from optvr.backends.sql.units import key_of
+from optvr.core.columns.labels import read_labels
 from optvr.core.errors import DataError
+from optvr.core.request import Outcome, Request
 from optvr.core.rows import render
-from optvr.core.scan import Cell, Label, Outcome, Request, Rows, Scan
-
-T = TypeVar("T")
+from optvr.core.scan import Cell, Label, Scan
 
 _RERUN = "write the query again with `optvr sql`, and run it"
 
 
-class SavedMoments:
+class SavedMoments(Backend):
     """The results of one query on one or more disjoint sets of units."""
 
-    moments_only: str | None = "A saved result"
+    title = "A saved result"
+    saved_request: Request
 
     def __init__(self, parts: Sequence[SavedRows]) -> None:
         self.parts, self.saved_request = parts, parts[0].layout.request
@@ -54,19 +52,13 @@ class SavedMoments:
         picked = [_picked(*pair, request) for pair in zip(self.parts, self.scans, strict=True)]
         return merge_scans([_with_typed_labels(merge_scans(picked))])
 
-    def sample(self, scan: Scan, limit: int | None) -> Rows:
-        raise no_rows(self.moments_only)
-
-    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
-        raise no_rows(self.moments_only)
-
 
 def _decoded(part: SavedRows) -> Scan:
     try:
         origins = {name: float(part.rows[0][name] or 0) for name in origin_names(part.layout)}
         for name in origins:
             _require_same(part, name)
-        return rows_to_scan(part.layout, part.rows, origins, read=lambda label: label)
+        return rows_to_scan(part.layout, part.rows, origins, {})
     except (ValueError, LookupError, TypeError) as error:
         raise damaged(part.name, error) from None
 
@@ -110,7 +102,7 @@ def _require_alike(first: SavedRows, part: SavedRows) -> None:
 
 def _overlap(one: SavedRows, other: SavedRows, scan: Scan, other_scan: Scan) -> bool:
     """Whether two results are seen to share a unit or, if they name no unit, to be the same."""
-    if key_of(scan.request) is not None:
+    if scan.request.key is not None:
         hashes = [{row.get(n) for row in p.rows for n in HASH_COLUMNS} for p in (one, other)]
         if (hashes[0] & hashes[1]) - {None}:
             return True
@@ -181,19 +173,13 @@ def _with_typed_labels(scan: Scan) -> Scan:
 
 
 def _typed_column(labels: Sequence[Label]) -> list[Label]:
-    """Numbers or booleans if the text is all how engines write those, and else the text."""
-    texts = {label for label in labels if isinstance(label, str)}
-    known: dict[Label, Label] = {}
-    if texts <= {"true", "false"}:
-        known = {"true": True, "false": False}
-    elif all(map(_is_written_number, texts)):
-        known = {text: to_label(float(text)) for text in texts}
-    elif all(re.fullmatch(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", text) for text in texts):
-        known = {text: text.replace(" ", "T").removesuffix("T00:00:00") for text in texts}
-    if len(set(known.values())) < len(known):
-        known = {}
+    """The query wrote each label as text, which is read as a file's is. Booleans were typed."""
+    texts = sorted({label for label in labels if isinstance(label, str)} - {"nan", "NaN"})
+    cells = pa.chunked_array([texts], pa.string())
+    spelling = read_labels(cells, in_file=True)
+    if set(texts) <= {"true", "false"}:
+        spelling = spelling._replace(form="boolean", typed=True)
+    typed = map(spelling.label, spelling.keys(cells).to_pylist())
+    known: dict[Label, Label] = dict(zip(texts, typed, strict=True))
+    known |= dict.fromkeys(("nan", "NaN") if spelling.form == "number" else ())
     return [known.get(label, label) for label in labels]
-
-
-def _is_written_number(text: str) -> bool:
-    return bool(re.fullmatch(r"nan|NaN|-?(0|[1-9]\d{0,14})(\.0+|\.\d*[1-9])?", text))

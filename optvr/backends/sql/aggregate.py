@@ -12,8 +12,7 @@ from functools import reduce
 from sqlglot import exp
 
 from optvr.backends.sql.checks import check_names, key_checks
-from optvr.backends.sql.dialects import Dialect, Sql, double, ref, select, string
-from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.dialect import Dialect, Sql, double, ref, select, string
 from optvr.backends.sql.layout import Layout, cell_columns
 from optvr.backends.sql.origins import (
     covariate_origin,
@@ -21,11 +20,11 @@ from optvr.backends.sql.origins import (
     origins_query,
     response_origin,
 )
+from optvr.backends.sql.table import TableSql
 from optvr.backends.sql.units import is_complete, unit_columns
 from optvr.core.scan import Feature
 
 PACKED = "sums"  # the array that holds all the sums, where they are too many to be columns
-_POSTGRES_COLUMNS = 1500  # its limits are 1,664 in a result and 1,600 in a table
 
 # A column that goes from the rows to the cells: its value on a row, and how values combine.
 Carried = tuple[Sql, type[exp.AggFunc]]
@@ -149,7 +148,7 @@ def _cells(
     values = [ref(f"v{i}") for i in range(layout.width)]
     values += [exp.Mul(this=ref(f"v{i}"), expression=ref(f"v{j}")) for i, j in layout.pairs]
     sums = [exp.Sum(this=value) for value in values]
-    if dialect.name == "postgres" and len(columns) + len(sums) > _POSTGRES_COLUMNS:
+    if dialect.most_columns and len(columns) + len(sums) > dialect.most_columns:
         columns[PACKED] = exp.Array(expressions=sums)
     else:
         columns |= dict(zip(layout.totals, sums, strict=True))

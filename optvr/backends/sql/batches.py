@@ -4,31 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from sqlglot import exp
 
-from optvr.backends.sql.decode import cell_of
-from optvr.backends.sql.dialects import double, ref, select
-from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.decode import Spellings, cell_of
+from optvr.backends.sql.dialect import Row, Sql, double, ref, select
 from optvr.backends.sql.layout import Layout, cell_columns
-from optvr.backends.sql.units import HASH_RANGE, is_complete, unit_columns, unit_hash
+from optvr.backends.sql.table import TableSql
+from optvr.backends.sql.units import HASH_RANGE, is_complete, sample_draw, unit_columns, unit_hash
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Ints
-from optvr.core.scan import Cell, Rows, Scan, crowded, level_keys
+from optvr.core.scan import Cell, Rows, Scan, high_cardinality, level_keys
 
 BATCH_VALUES = 4_000_000
-SAMPLE_VALUES = 24_000_000
 CHANGED = (
     "The table changed between two passes over it, so there is no result. Analyze a snapshot: "
     "a table, a file or a cached frame that nothing is writing to."
 )
 
 
-def rows_query(scan: Scan, table: TableSql, **more: Any) -> exp.Select:
+def rows_query(scan: Scan, table: TableSql, **more: Sql) -> exp.Select:
     """The rows that the scan used."""
     layout = Layout(scan.request, scan.features)
     columns = unit_columns(layout, table) | more
@@ -39,33 +37,29 @@ def rows_query(scan: Scan, table: TableSql, **more: Any) -> exp.Select:
 
 
 def sample_query(scan: Scan, table: TableSql, limit: int | None) -> exp.Select:
-    """Each arm's rows whose hash is low enough to give the arm its share of `limit`."""
-    most = SAMPLE_VALUES // _row_width(Layout(scan.request, scan.features))
-    share = _share(scan, most if limit is None else min(limit, most))
-    arms = table.select({"sized_arm": table.label(scan.request.variant)})
-    sizes = select({"sized_arm": ref("sized_arm"), "n": exp.Count(this=exp.Star())}, arms)
-    query = rows_query(scan, table, draw=unit_hash(scan.request, table, word=1))
-    query = query.join(sizes.group_by("sized_arm").subquery("optvr_sizes"), on="arm = sized_arm")
-    return query.where(table.dialect.fill("draw < a / n", double(share * HASH_RANGE)), copy=False)
+    """Each arm's rows whose draw is low enough to give the arm its quota, and their ids' hashes."""
+    request = scan.request
+    order = {
+        f"order_{role}_{word}": unit_hash(table, column, request, word)
+        for role, column in (("cluster", request.cluster), ("unit", request.unit))
+        for word in ((0, 1) if column else ())
+    }
+    size = {"sized_arm": ref("arm"), "n": exp.Count(this=exp.Star())}
+    sizes = select(size, rows_query(scan, table)).group_by("arm").subquery("optvr_sizes")
+    query = rows_query(scan, table, draw=sample_draw(table, request), **order)
+    bound = table.dialect.fill("draw < a / n", double(scan.sample_quota(limit) * HASH_RANGE))
+    return query.join(sizes, on="arm = sized_arm").where(bound, copy=False)
 
 
-def _row_width(layout: Layout) -> int:
-    """About how many numbers a row of `Rows` takes, its labels included."""
-    return len(layout.features) + sum(len(out.responses) for out in layout.request.outcomes) + 4
-
-
-def _share(scan: Scan, limit: int) -> float:
-    """The most rows that an arm may give, when small arms leave what they lack to the others."""
-    sizes: dict[Any, int] = {}
-    for cell, units in zip(scan.cells, scan.units, strict=True):
-        if cell.arm is not None:
-            sizes[cell.arm] = sizes.get(cell.arm, 0) + int(units)
-    left = limit
-    for taken, size in enumerate(sorted(sizes.values())):
-        if size * (len(sizes) - taken) > left:
-            return left / (len(sizes) - taken)
-        left -= size
-    return float(2**63)
+def distinct_rows(table: pa.Table) -> tuple[Ints, list[Row]]:
+    """A table's distinct rows, and each row's place among them."""
+    codes = np.zeros(table.num_rows, dtype=np.int64)
+    for column in table.columns:
+        own = _codes(column)
+        codes = _codes(pa.chunked_array([codes * (own.max(initial=0) + 1) + own]))
+    example = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
+    example[codes] = np.arange(len(codes))
+    return codes, table.take(example).to_pylist()
 
 
 @dataclass(frozen=True)
@@ -75,13 +69,13 @@ class RowReader:
     layout: Layout
     cells: dict[Cell, int]
     batch_rows: int
-    positions: bool
+    spellings: Spellings
 
     @classmethod
-    def of(cls, scan: Scan, *, positions: bool = False) -> RowReader:
+    def of(cls, scan: Scan, table: TableSql) -> RowReader:
         cells = {cell: index for index, cell in enumerate(scan.cells)}
         layout = Layout(scan.request, scan.features)
-        return cls(layout, cells, BATCH_VALUES // _row_width(layout), positions)
+        return cls(layout, cells, BATCH_VALUES // scan.row_width, table.spellings)
 
     def batches(self, pieces: Iterable[pa.RecordBatch]) -> Iterator[Rows]:
         """Batches of about `batch_rows`. Each cluster's rows must come together."""
@@ -107,10 +101,13 @@ class RowReader:
         return int(pc.index(table["cluster_id"], table["cluster_id"][-1]).as_py())
 
     def sample(self, table: pa.Table) -> Rows:
-        """The result of `sample_query`, in an order that only the rows' values decide."""
-        first = [name for name in ("draw", "cluster_id") if name in table.column_names]
-        rest = [name for name in table.column_names if name not in (*first, "place")]
-        return self.rows(table.sort_by([(name, "ascending") for name in first + rest]))
+        """The result of `sample_query` in the order that it has in memory: by hash, then position.
+
+        Where that leaves a tie, the rows' values decide, so the engine's own order never does.
+        """
+        first = [name for name in table.column_names if name.startswith(("order_", "place"))]
+        names = dict.fromkeys([*first, *table.column_names])
+        return self.rows(table.sort_by([(name, "ascending") for name in names]))
 
     def rows(self, table: pa.Table) -> Rows:
         layout, request = self.layout, self.layout.request
@@ -123,8 +120,10 @@ class RowReader:
                 for outcome in request.outcomes
             ),
             cluster=None if request.cluster is None else _codes(table["cluster_id"]),
-            position=table["place"].to_numpy() if self.positions else None,
-            keys=tuple(_keys(self._covariate(table, name)) for name in crowded(layout.features)),
+            position=table["place"].to_numpy() if "place" in table.column_names else None,
+            keys=tuple(
+                _keys(self._covariate(table, name)) for name in high_cardinality(layout.features)
+            ),
         )
 
     def _covariate(self, table: pa.Table, name: str) -> pa.ChunkedArray:
@@ -144,14 +143,8 @@ class RowReader:
 
     def _cells(self, table: pa.Table) -> Ints:
         request = self.layout.request
-        labels = table.select(cell_columns(request))
-        codes = np.zeros(table.num_rows, dtype=np.int64)
-        for column in labels.columns:
-            own = _codes(column)
-            codes = _codes(pa.chunked_array([codes * (own.max(initial=0) + 1) + own]))
-        example = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
-        example[codes] = np.arange(len(codes))
-        cells = [cell_of(request, row) for row in labels.take(example).to_pylist()]
+        codes, rows = distinct_rows(table.select(cell_columns(request)))
+        cells = [cell_of(request, row, self.spellings) for row in rows]
         if not all(cell in self.cells for cell in cells):
             raise DataError(CHANGED)
         return np.array([self.cells[cell] for cell in cells], dtype=np.int64)[codes]
@@ -166,7 +159,7 @@ def _keys(column: pa.ChunkedArray) -> Floats:
     return np.asarray(level_keys(encoded.dictionary.to_pylist())[encoded.indices.to_numpy()])
 
 
-def _codes(column: pa.ChunkedArray) -> Any:
+def _codes(column: pa.ChunkedArray) -> Ints:
     """0, 1, 2... for the distinct values, in the order that they first appear."""
     return _encoded(column).indices.to_numpy().astype(np.int64)
 

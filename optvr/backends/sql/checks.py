@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialects import ref, select
-from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.dialect import Row, ref, select
 from optvr.backends.sql.layout import Layout, label_columns
+from optvr.backends.sql.table import TableSql
 from optvr.core.errors import DataError
-from optvr.core.scan import Request
+from optvr.core.request import Request
 
 TEXT_MARK = "v:"  # put before text in a result, so that no reader takes "NA" or "007" for more
 
@@ -46,7 +45,7 @@ def _repeats(role: str, ids: exp.Select, table: TableSql) -> exp.Select:
     return select(dict(zip(check_names(role), map(fill, values), strict=True)), faulty)
 
 
-def raise_faults(layout: Layout, rows: Sequence[Mapping[str, Any]]) -> None:
+def raise_faults(layout: Layout, rows: Sequence[Row]) -> None:
     """Raise what the checks in these rows of a result have found."""
     request, first = layout.request, rows[0]
     for role, column in (("unit", request.unit), ("cluster", request.cluster)):

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 
-from optvr.backends.memory.labels import to_label
 from optvr.backends.sql.aggregate import PACKED
 from optvr.backends.sql.checks import raise_faults
-from optvr.backends.sql.layout import Layout
+from optvr.backends.sql.dialect import Row
+from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.origins import covariate_origin, response_origin
+from optvr.core.columns.labels import Spelling
 from optvr.core.errors import DataError
-from optvr.core.moments import Floats, Moments
-from optvr.core.scan import Cell, Label, Outcome, Request, Scan, Table
+from optvr.core.moments import Floats, Ints, Moments
+from optvr.core.request import Outcome, Request
+from optvr.core.scan import Cell, Scan, Table
 
-Row = Mapping[str, Any]
+Spellings = Mapping[str, Spelling]  # by the table's name for a column
 
 
-def cell_of(request: Request, row: Row, read: Callable[[Any], Label] = to_label) -> Cell:
+def cell_of(request: Request, row: Row, spellings: Spellings) -> Cell:
+    columns = {"fold": None, **label_columns(request)}
+    labels = {
+        name: spellings.get(column or "", Spelling()).label(row.get(name, 0))
+        for name, column in columns.items()
+    }
     return Cell(
-        segment=tuple(read(row[f"segment_{i}"]) for i in range(len(request.by))),
-        stratum=tuple(read(row[f"stratum_{i}"]) for i in range(len(request.strata))),
-        arm=read(row["arm"]),
-        fold=0 if request.folds == 1 else read(row["fold"]),
+        segment=tuple(labels[f"segment_{i}"] for i in range(len(request.by))),
+        stratum=tuple(labels[f"stratum_{i}"] for i in range(len(request.strata))),
+        arm=labels["arm"],
+        fold=labels["fold"],
     )
 
 
@@ -33,7 +40,7 @@ def rows_to_scan(
     layout: Layout,
     rows: Sequence[Row],
     origins: Mapping[str, float],
-    read: Callable[[Any], Label] = to_label,
+    spellings: Spellings,
 ) -> Scan:
     """The scan that these rows hold, one cell a row, or the fault that the checks found."""
     if not rows:
@@ -46,15 +53,15 @@ def rows_to_scan(
     )
     sums = _Sums(layout, rows)
     tables = tuple(sums.table(k, outcome, origins) for k, outcome in enumerate(request.outcomes))
-    cells = tuple(cell_of(request, row, read) for row in rows)
+    cells = tuple(cell_of(request, row, spellings) for row in rows)
     return Scan(request, features, cells, counts(rows, "n_units"), tables)
 
 
-def counts(rows: Sequence[Row], name: str) -> Any:
+def counts(rows: Sequence[Row], name: str) -> Ints:
     return np.array([int(row[name]) for row in rows], dtype=np.int64)
 
 
-def _floats(rows: Sequence[Sequence[Any]]) -> Floats:
+def _floats(rows: Sequence[Sequence[SupportsFloat | None]]) -> Floats:
     """A sum over no values is NULL, and counts as 0."""
     return np.array([[0.0 if v is None else float(v) for v in row] for row in rows])
 

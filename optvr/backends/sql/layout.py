@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 
-from optvr.core.rows import Call, Column, RowExpr, Text, columns_of
-from optvr.core.scan import Feature, Outcome, Request
+from optvr.core.request import Outcome, Request
+from optvr.core.rows import RowExpr
+from optvr.core.scan import Feature
 
 Term = tuple[int, ...]  # the responses that are multiplied, as places in `Layout.responses`
 
@@ -23,9 +23,9 @@ class Layout:
     request: Request
     features: tuple[Feature, ...]
 
-    @cached_property
+    @property
     def responses(self) -> tuple[RowExpr, ...]:
-        return responses_in(self.request)
+        return self.request.responses
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -81,9 +81,9 @@ class Layout:
         return (*sums, *(f"sum_{i}_{j}" for i, j in self.pairs))
 
 
-def label_columns(request: Request) -> dict[str, str]:
+def label_columns(request: Request) -> dict[str, str | None]:
     """The query's name for each column of the table that tells cells apart."""
-    labels = {f"segment_{i}": name for i, name in enumerate(request.by)}
+    labels: dict[str, str | None] = {f"segment_{i}": name for i, name in enumerate(request.by)}
     labels |= {f"stratum_{i}": name for i, name in enumerate(request.strata)}
     labels["arm"] = request.variant
     if isinstance(request.folds, str):
@@ -94,26 +94,3 @@ def label_columns(request: Request) -> dict[str, str]:
 def cell_columns(request: Request) -> list[str]:
     """The query's names for all that tells cells apart. A single fold needs no column."""
     return list(dict.fromkeys([*label_columns(request), *(["fold"] * (request.folds != 1))]))
-
-
-def responses_in(request: Request) -> tuple[RowExpr, ...]:
-    return tuple(dict.fromkeys(r for outcome in request.outcomes for r in outcome.responses))
-
-
-def numeric_columns(request: Request) -> list[str]:
-    """The columns that responses read as numbers, as opposed to comparing them with text."""
-    return list(dict.fromkeys(name for r in responses_in(request) for name in _read_as_numbers(r)))
-
-
-def _read_as_numbers(expr: RowExpr) -> Iterator[str]:
-    if isinstance(expr, Column):
-        yield expr.name
-    elif isinstance(expr, Call) and not any(isinstance(arg, Text) for arg in expr.args):
-        for arg in expr.args:
-            yield from _read_as_numbers(arg)
-
-
-def compared_columns(request: Request) -> list[str]:
-    """The columns that responses only compare with text."""
-    read = dict.fromkeys(name for r in responses_in(request) for name in columns_of(r))
-    return [name for name in read if name not in numeric_columns(request)]

@@ -12,7 +12,8 @@ import numpy as np
 
 from optvr.backends.sql.decode import settled
 from optvr.core.moments import Floats, Moments
-from optvr.core.scan import Cell, Feature, Outcome, Scan, Table
+from optvr.core.request import Outcome
+from optvr.core.scan import Cell, Feature, Scan, Table
 
 
 def merge_scans(scans: Sequence[Scan]) -> Scan:

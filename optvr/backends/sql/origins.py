@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialects import Sql, ref, select
-from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.dialect import Sql, ref, select
 from optvr.backends.sql.layout import Layout
+from optvr.backends.sql.table import TableSql
 from optvr.core.rows import Column
 
 # Data that lies about 0 is left as it is, which keeps sums of counts and of zeros exact.

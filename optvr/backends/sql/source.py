@@ -2,75 +2,120 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
 
+import pyarrow as pa
 from sqlglot import exp
 
+from optvr.backends.base import Backend, Profile
 from optvr.backends.sql.aggregate import aggregate_query
 from optvr.backends.sql.decode import rows_to_scan
-from optvr.backends.sql.expressions import TableSql
-from optvr.backends.sql.layout import label_columns
+from optvr.backends.sql.dialect import Dialect, Row, Sql
+from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.merge import merge_scans
-from optvr.backends.sql.profile import Profiler
+from optvr.backends.sql.origins import covariate_origin, origin_names, origins_query
+from optvr.backends.sql.survey import Survey
+from optvr.backends.sql.table import TableSql, values_lookup
+from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError
-from optvr.core.scan import Request, Rows, Scan
-from optvr.inference.request import needed_columns
-from optvr.readers.header import locate
-
-T = TypeVar("T")
+from optvr.core.request import Request
+from optvr.core.scan import Feature, Note, Scan
+from optvr.readers.frame import Frame
 
 MAX_CELLS = 100_000
 
 
-class SqlSource(ABC):
-    """A table in an engine that runs SQL. `moments_only` names an engine that gives no rows."""
+class SqlSource(Backend):
+    """A table in an engine that runs SQL. A subclass runs the queries, and each sees the same rows.
 
-    moments_only: str | None = None
+    `whole` has every column of the table, by its stored name.
+    """
+
+    dialect: ClassVar[Dialect]
+    most_listed = 200_000  # the texts of one column that may be fetched and sent back
+    place: Callable[[int], str] | None = None  # names the row at a position
+    notes: tuple[Note, ...] = ()
+
+    def __init__(
+        self, title: str, whole: TableSql, request: Request, conventions: Conventions
+    ) -> None:
+        self.title, self.whole, self.request, self.conventions = title, whole, request, conventions
+        self.cleanup = ExitStack()
+
+    @classmethod
+    @abstractmethod
+    def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> SqlSource:
+        """The source for a driver's connection and a table's name, or for a lazy table."""
+
+    def close(self) -> None:
+        self.cleanup.close()
+
+    @cached_property
+    def stored(self) -> TableSql:
+        """The request's columns, as they lie in the engine."""
+        return self.whole.only(self.request.columns, self.title)
 
     @abstractmethod
+    def arrow(self, query: exp.Select) -> pa.Table | Mapping[str, Sequence[object]]:
+        """A result by columns, or a `DataError`."""
+
+    @abstractmethod
+    def fetch(self, query: exp.Select) -> Sequence[Row]:
+        """A small result by rows, or a `DataError`."""
+
+    def lookup(self, mapping: Mapping[str, str]) -> Sql:
+        return values_lookup(self.dialect, mapping)
+
+    @cached_property
+    def _surveyed(self) -> tuple[TableSql, Profile]:
+        engine = self.fetch, self.lookup, self.most_listed, self.place
+        return Survey(self.stored, self.request, self.conventions, *engine).run()
+
+    def profile(self) -> Profile:
+        return self._surveyed[1]
+
     def table(self, request: Request) -> TableSql:
-        """The table, holding at least the request's columns; the same rows on every call."""
+        """The table that the queries for a request read."""
+        return self._surveyed[0]
 
-    @abstractmethod
-    def fetch(self, query: exp.Select) -> Sequence[Mapping[str, Any]]:
-        """All the rows of a small result, or a `DataError`."""
-
-    def profiler(self, request: Request) -> Profiler:
-        return Profiler(self.table(request), self.fetch)
+    def frame(self) -> Frame:
+        names = {f"column_{i}": name for i, name in enumerate(self.request.columns)}
+        query = self.stored.select({key: self.stored.column(name) for key, name in names.items()})
+        if self.stored.position is not None:
+            query = query.order_by(self.stored.position)
+        found = self.arrow(query)
+        named = {name: found[key] for key, name in names.items()}
+        table = pa.table(named) if isinstance(found, pa.Table) else named
+        frame = Frame.of_table(table, self.request, self.conventions.options)
+        place = self.place or frame.place
+        return replace(frame, place=place, conventions=self.conventions, notes=self.notes)
 
     def scan(self, request: Request) -> Scan:
-        profiler = self.profiler(request)
-        layout, origins = profiler.plan(request)
-        rows = self.fetch(aggregate_query(layout, profiler.table, origins).limit(MAX_CELLS + 1))
+        table = self.table(request)
+        layout, origins = self._layout(request, table)
+        rows = self.fetch(aggregate_query(layout, table, origins).limit(MAX_CELLS + 1))
         if len(rows) > MAX_CELLS:
             raise DataError(
                 f"{', '.join(map(repr, label_columns(request).values()))} split the rows into more "
                 f"than {MAX_CELLS:,} groups. Arms, strata and segments must have few values."
             )
-        return merge_scans([rows_to_scan(layout, rows, origins)])
+        scan = merge_scans([rows_to_scan(layout, rows, origins, table.spellings)])
+        return replace(scan, notes=(*self.notes, *self.profile().notes))
 
-    def sample(self, scan: Scan, limit: int | None) -> Rows:
-        raise no_rows(self.moments_only)
-
-    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
-        raise no_rows(self.moments_only)
-
-
-def no_rows(engine: str | None) -> DataError:
-    return DataError(f"{engine} gives moments and no rows, so it allows only learner='linear'.")
-
-
-def require_columns(request: Request, table: TableSql, name: str) -> TableSql:
-    """The table, once it is known to have the columns. `name` is the table's, for the user."""
-    for column in needed_columns(request):
-        if table.kind(column) == "unknown":
-            locate(list(table.kinds), [column], name)
-            raise DataError(f"{name} has no column {column!r}; check the spaces in its name.")
-    return table
-
-
-def first_line(error: BaseException) -> str:
-    """An engine's reason, without the query or the stack that it appends."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:400].rstrip(".")
+    def _layout(self, request: Request, table: TableSql) -> tuple[Layout, dict[str, float]]:
+        """The layout, with a `missing` feature only where a value is missing, and the origins."""
+        features = tuple(f for f in self.profile().features if f.column in request.covariates)
+        layout = Layout(request, features)
+        (row,) = self.fetch(origins_query(layout, table, count_gaps=True))
+        whole = [
+            Feature(name, "missing")
+            for name in layout.numeric_covariates
+            if not row[f"gaps_{covariate_origin(layout, name)}"]
+        ]
+        origins = {name: float(row[name] or 0) for name in origin_names(layout)}
+        return Layout(request, tuple(f for f in features if f not in whole)), origins

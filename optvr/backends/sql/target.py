@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialects import Sql, ref, select, string
-from optvr.backends.sql.expressions import Kind, TableSql
+from optvr.backends.sql.dialect import Sql, ref, select, string
 from optvr.backends.sql.layout import Layout
+from optvr.backends.sql.table import ColumnSql, TableSql
 from optvr.backends.sql.units import is_complete
 from optvr.backends.sql.weights import Weights
+from optvr.core.request import Request
 from optvr.core.rows import Column, RowExpr, substitute
-from optvr.core.scan import Request
 
 
 def target_query(
@@ -31,7 +31,7 @@ def target_query(
         "optvr_pairs": pairs,
         "optvr_weights": _weights(layout, table, weights, pairs.named_selects),
     }
-    arm = table.text(request.variant)
+    arm = table.text(str(request.variant))
     treated = fill("a = optvr_treatment", arm)
     query = table.select(
         {
@@ -75,7 +75,7 @@ def _arms(layout: Layout, table: TableSql) -> exp.Select:
         for j, place in enumerate(layout.responses_of(outcome)):
             mean = "AVG(CASE WHEN a THEN b END)"
             columns[f"mean_{k}_{j}"] = fill(mean, complete, ref(f"response_{place}"))
-    rows = table.select({"arm": table.text(layout.request.variant), **values})
+    rows = table.select({"arm": table.text(str(layout.request.variant)), **values})
     return select(columns, rows).group_by("arm", copy=False)
 
 
@@ -100,7 +100,7 @@ def _weights(
     layout: Layout, table: TableSql, weights: Sequence[Weights], names: Sequence[str]
 ) -> exp.Select:
     # None of the means is NaN, so each is read as plainly as an integer is.
-    kinds: Mapping[str, Kind] = {table.dialect.stored_name(name): "integer" for name in names}
+    kinds = {name: ColumnSql(table.dialect.stored_name(name), "integer") for name in names}
     means = TableSql(table.dialect, exp.to_table("optvr_pairs"), kinds)
     columns = {name: ref(name) for name in ("optvr_treatment", "optvr_control")}
     for k, own in enumerate(weights):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialects import Sql, string
-from optvr.backends.sql.expressions import TableSql
+from optvr.backends.sql.dialect import Sql, string
 from optvr.backends.sql.layout import Layout, label_columns
-from optvr.core.scan import Request
+from optvr.backends.sql.table import TableSql
+from optvr.core.request import Request
+from optvr.core.scan import GOLDEN_STEP
 
 HASH_RANGE = 2**32
 
@@ -16,9 +17,11 @@ def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
     """The labels, `response_j` (finite or NULL) and `covariate_i` (a number, or text)."""
     request = layout.request
     columns = {name: table.label(column) for name, column in label_columns(request).items()}
-    if isinstance(request.folds, int) and request.folds > 1:
+    if request.draws_folds and table.fold is not None:
+        columns["fold"] = table.fold
+    elif request.draws_folds:
         folds = exp.Literal.number(request.folds)
-        columns["fold"] = table.dialect.fill("a % b", unit_hash(request, table), folds)
+        columns["fold"] = table.dialect.fill("a % b", unit_hash(table, request.key, request), folds)
     if request.cluster is not None:
         columns["cluster_id"] = table.label(request.cluster)
     for j, response in enumerate(layout.responses):
@@ -29,29 +32,24 @@ def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
     return columns
 
 
-def key_of(request: Request) -> str | None:
-    """The column whose hash decides a row's fold."""
-    return request.unit if request.cluster is None else request.cluster
-
-
-def unit_hash(request: Request, table: TableSql, word: int = 0) -> Sql:
-    """A number below `HASH_RANGE` for each row. Word 0 decides folds, and word 1 samples.
+def unit_hash(table: TableSql, column: str | None, request: Request, word: int = 0) -> Sql:
+    """One of the four 32-bit words in the hash of a row's id, or with no id of its number.
 
     The prefix makes it independent of an assignment to arms that also hashes the unit.
     """
-    dialect, key = table.dialect, key_of(request)
-    prefix = string(f"optvr-fold:{request.seed}:")
-    if key is None and table.position is not None and dialect.name == "duckdb":
-        # No other engine has to agree on these folds, so a much cheaper hash will do.
-        template = f"CAST(HASH(XOR(HASH(a), HASH(b || '{word}'))) % {HASH_RANGE} AS BIGINT)"
-        return dialect.fill(template, table.position, prefix)
-    if key is None:
-        number = dialect.call("row_number") if table.position is None else table.position
-        text = dialect.fill("CAST(a AS TEXT)", number)
-    else:
-        text = table.text(key)
+    dialect, prefix = table.dialect, string(f"optvr-fold:{request.seed}:")
+    number = dialect.call("row_number") if table.position is None else table.position
+    text = dialect.fill("CAST(a AS TEXT)", number) if column is None else table.text(column)
     digest = dialect.call("md5", dialect.fill("a || b", prefix, text))
     return dialect.call("from_hex", dialect.fill(f"SUBSTRING(a, {8 * word + 1}, 8)", digest))
+
+
+def sample_draw(table: TableSql, request: Request) -> Sql:
+    """The number below `HASH_RANGE` that decides whether a row is sampled, as it is in memory."""
+    if request.key is not None:
+        return table.dialect.fill("FLOOR(a / 16) * 16", unit_hash(table, request.key, request, 1))
+    step = f"((a + {request.seed % 2**30}) % {2**31} * {GOLDEN_STEP}) % {HASH_RANGE}"
+    return table.dialect.fill(step, table.position)
 
 
 def is_complete(layout: Layout, responses: list[int] | None = None) -> Sql:

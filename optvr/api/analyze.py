@@ -1,0 +1,24 @@
+"""`analyze`: a whole experiment in one call."""
+
+from __future__ import annotations
+
+from optvr.api.metrics import Metrics, to_metrics
+from optvr.core.options import Options
+from optvr.experiment import Experiment
+from optvr.keywords import keywords_of
+from optvr.results import Results
+
+
+@keywords_of(Options)
+def analyze(data: object, metrics: Metrics, options: Options) -> Results:
+    """Estimate every metric for every arm against control.
+
+    With no covariates, this is the plain delta method. A metric that is undefined on the data gets
+    a row with its `reason`. Anything else that makes the data unusable raises `DataError`.
+
+    Args:
+        data: A pandas, polars or Arrow table; a file, folder or glob; a connection or an address
+            with `table`; a Spark DataFrame; or the saved result of `optvr.sql`.
+        metrics: Compiled metrics, specs as dicts, or paths to spec files.
+    """
+    return Experiment(data, to_metrics(metrics), options).analyze()

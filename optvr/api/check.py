@@ -1,0 +1,74 @@
+"""`optvr check --data`: whether each metric's columns and conditions hold on a real table."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from optvr.backends.base import Backend
+from optvr.core.errors import DataError
+from optvr.core.request import RANDOM_ARM, WHOLE_TABLE, Request
+from optvr.experiment import Experiment
+from optvr.inference.arms import choose_arms
+from optvr.inference.comparison import Comparison, Pair, pairs_of
+from optvr.inference.missing import require_complete
+
+# The one cell of a table with no arms, standing for both.
+_WHOLE = Pair(
+    (), (WHOLE_TABLE, WHOLE_TABLE), [()], [0], np.zeros(2, int), np.array([[0, 0], [0, 1], [0, 0]])
+)
+
+
+def check_data(experiment: Experiment) -> dict[str, str]:
+    """For each metric that cannot be estimated, the reason. An unusable table raises.
+
+    If the variant is `RANDOM_ARM`, the whole table's means stand for both arms.
+    """
+    problems, shared = {}, _request(experiment)
+    with ExitStack() as stack:
+        try:
+            source: Backend | None = stack.enter_context(experiment.open(shared))
+        except DataError:  # Either the table is at fault, which raises again here, or a metric is.
+            stack.enter_context(experiment.open(replace(shared, outcomes=())))
+            source = None
+        for metric in experiment.metrics:
+            alone = replace(experiment, metrics=[metric])
+            if not (source and _problem(alone, source) is None) and (found := _alone(alone)):
+                problems[metric.name] = found
+    return problems
+
+
+def _request(experiment: Experiment) -> Request:
+    request = experiment.request
+    return replace(request, variant=None) if request.variant == RANDOM_ARM else request
+
+
+def _alone(experiment: Experiment) -> str | None:
+    """The problem of one metric, with only its own columns open, so that no other's is blamed."""
+    try:
+        with experiment.open(_request(experiment)) as source:
+            return _problem(experiment, source)
+    except DataError as error:
+        return str(error)
+
+
+def _problem(experiment: Experiment, source: Backend) -> str | None:
+    request = _request(experiment)
+    if source.saved_request:
+        saved = source.saved_request
+        request = replace(
+            saved, outcomes=request.outcomes, variant=request.variant or saved.variant
+        )
+    try:
+        scan = source.scan(request)
+        control = experiment.options.control
+        control = scan.cells[0].arm if control is None else control
+        base, others = choose_arms(scan, control, None) if request.variant else (WHOLE_TABLE, [])
+        require_complete(source, scan, [base, *others])
+        for pair in pairs_of(scan, base, others) or [_WHOLE]:
+            Comparison(experiment.metrics[0], scan, 0, pair).linearization()
+    except DataError as error:
+        return str(error)
+    return None

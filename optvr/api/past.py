@@ -1,0 +1,88 @@
+"""Past data, split into arms at random: the ground that `plan` and `aa` share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optvr.backends.memory.labels import Labels
+from optvr.backends.memory.source import MemorySource
+from optvr.backends.memory.table import TypedTable
+from optvr.compiler.compiled import CompiledMetric
+from optvr.core.columns.labels import to_key
+from optvr.core.errors import DataError
+from optvr.core.moments import Ints
+from optvr.core.options import Options
+from optvr.core.request import RANDOM_ARM
+from optvr.experiment import Experiment
+from optvr.inference.analysis import run_analysis
+from optvr.inference.arms import find_arm, sort_labels
+from optvr.inference.request import build_request
+from optvr.inference.result import Estimate
+
+_CHUNK = "(chunk)"
+
+
+@dataclass(frozen=True)
+class PastData:
+    """`members` numbers what each row would be randomized with: its cluster, or itself."""
+
+    table: TypedTable
+    metrics: Sequence[CompiledMetric]
+    members: Ints
+
+    @classmethod
+    def of(cls, experiment: Experiment) -> PastData:
+        """The control arm's rows, or all the rows if the variant is `RANDOM_ARM`."""
+        request, options = experiment.request, experiment.options
+        if options.variant == RANDOM_ARM:
+            table = experiment.load(replace(request, variant=None))
+        else:
+            table = experiment.load()
+            rows = _rows_of(table.labels(options.variant), options)
+            table = TypedTable(table.frame.take(rows), request.measures)
+        ids = None if request.key is None else table.labels(request.key)
+        return cls(table, experiment.metrics, np.arange(table.rows) if ids is None else _ranks(ids))
+
+    @property
+    def count(self) -> int:
+        return int(self.members.max(initial=-1)) + 1
+
+    def split(
+        self, options: Options, rng: np.random.Generator, share: float, chunks: int = 1
+    ) -> list[Estimate]:
+        """Treat `share` of the members, in each of `chunks` equal parts that are analyzed apart."""
+        size = self.count // chunks
+        treated = round(share * size)
+        if min(treated, size - treated) < 2:
+            raise DataError(
+                f"{size:,} units with {share:.3g} of them treated leave an arm with fewer than 2. "
+                "Give more data, or a treated share nearer one half."
+            )
+        rank = rng.permutation(self.count)[self.members]
+        added = {
+            RANDOM_ARM: Labels((rank // chunks < treated).view(np.uint8), [False, True]),
+            _CHUNK: Labels(rank % chunks, list(range(chunks))),
+        }
+        by, seed = _CHUNK if chunks > 1 else None, int(rng.integers(2**31))
+        options = replace(options, variant=RANDOM_ARM, control=False, by=by, seed=seed)
+        source, request = (
+            MemorySource(self.table.with_labels(added)),
+            build_request(self.metrics, options),
+        )
+        return run_analysis(source, self.metrics, request, options).estimates
+
+
+def _rows_of(labels: Labels, options: Options) -> Ints:
+    present = (labels.levels[code] for code in np.unique(labels.codes))
+    arms = sort_labels(arm for arm in present if arm is not None)
+    arm = find_arm(options.control, arms, "control", options.variant)
+    return np.flatnonzero(labels.codes == labels.levels.index(arm))
+
+
+def _ranks(ids: Labels) -> Ints:
+    """Numbers in the order of the ids, so that a seed gives one split in any order of the rows."""
+    rank = np.argsort(np.argsort([to_key(level) for level in ids.levels]))
+    return np.unique(rank[ids.codes], return_inverse=True)[1]

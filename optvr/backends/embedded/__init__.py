@@ -1,0 +1,1 @@
+"""Files, frames and relations on the DuckDB that is embedded in the process."""

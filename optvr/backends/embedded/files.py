@@ -1,0 +1,101 @@
+"""The sources on embedded DuckDB. Parquet is read where it lies, and all else is staged first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from sqlglot import exp
+
+from optvr.backends.embedded.parquet import ParquetTable, in_place
+from optvr.backends.embedded.staging import Staged, Staging
+from optvr.backends.engines.duckdb import DuckDb, arrow_reader, duckdb_errors, embedded
+from optvr.core.columns.measures import Conventions
+from optvr.core.columns.names import locate
+from optvr.core.errors import DataError
+from optvr.core.read_options import ReadOptions
+from optvr.core.request import Request
+from optvr.readers.frame import Frame, to_arrow
+from optvr.readers.grid import Grid, row_numbers
+from optvr.readers.read import read_grids
+
+
+class Embedded(DuckDb):
+    def __init__(self, connection: Any, title: str, staged: Staged, request: Request) -> None:
+        table, conventions, self.notes = staged
+        categories = (*conventions.options.categories, *table.categories)
+        options = replace(conventions.options, categories=tuple(dict.fromkeys(categories)))
+        conventions = replace(conventions, options=options)
+        super().__init__(connection, title, table.to_sql(), request, conventions)
+        self.place, self._kinds = table.place, table.kinds
+
+    def frame(self) -> Frame:
+        """Durations were staged as seconds, and get their type back."""
+        frame = super().frame()
+        durations = {
+            name: to_arrow(pd.to_timedelta(np.asarray(frame.columns[name]), unit="s").to_numpy())
+            for name, kind in self._kinds.items()
+            if kind == "duration"
+        }
+        return replace(frame, columns={**frame.columns, **durations})
+
+
+def open_files(
+    paths: Sequence[Path], request: Request, options: ReadOptions, stack: ExitStack
+) -> DuckDb:
+    def grids() -> Iterator[Grid]:
+        return (grid for path in paths for grid in read_grids(path, request, options))
+
+    is_described = options.file_format not in (None, "parquet") or options.header_line
+    table = None if is_described or options.skip_footer else in_place(paths, request.columns)
+    return _open(str(paths[0]), table or grids, request, Conventions(options, True), stack)
+
+
+def open_frame(frame: Frame, request: Request, stack: ExitStack) -> DuckDb:
+    columns = {name: to_arrow(values) for name, values in frame.columns.items()}
+    grid = Grid(frame.title, "row", row_numbers(frame.rows), columns)
+    source = _open(frame.title, lambda: [grid], request, frame.conventions, stack)
+    source.place = frame.place
+    return source
+
+
+def open_relation(relation: Any, request: Request, rules: Conventions, stack: ExitStack) -> DuckDb:
+    """A relation's rows may come in another order, or be others, each time that it runs."""
+    title = "The relation"
+    places = locate(relation.columns, request.columns, title)
+    names = [exp.to_identifier(relation.columns[place], quoted=True) for place in places.values()]
+
+    def grids() -> Iterator[Grid]:
+        done = 0
+        with duckdb_errors():
+            for batch in arrow_reader(
+                relation.project(", ".join(map(DuckDb.dialect.render, names)))
+            ):
+                columns = dict(zip(places, pa.Table.from_batches([batch]).columns, strict=True))
+                yield Grid(title, "row", row_numbers(batch.num_rows) + done, columns)
+                done += batch.num_rows
+
+    return _open(title, grids, request, rules, stack)
+
+
+def _open(
+    title: str,
+    table: ParquetTable | Callable[[], Iterable[Grid]],
+    request: Request,
+    conventions: Conventions,
+    stack: ExitStack,
+) -> DuckDb:
+    connection, folder = stack.enter_context(embedded())
+    if isinstance(table, ParquetTable):
+        staged = Staged(table, conventions, ())
+    else:
+        staged = Staging(table, request, conventions, folder).run()
+    if not any(piece.rows for piece in staged.table.pieces):
+        raise DataError(f"{title} has a header but no rows, so every arm is empty.")
+    return stack.enter_context(closing(Embedded(connection, title, staged, request)))

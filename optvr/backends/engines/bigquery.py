@@ -1,0 +1,49 @@
+"""BigQuery, through its client or that client's DB-API connection."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any, Self
+
+from optvr.backends.sql.dialect import Dialect
+from optvr.backends.sql.warehouse import Warehouse
+from optvr.core.columns.kinds import Kind
+from optvr.core.columns.measures import Conventions
+from optvr.core.request import Request
+
+_FRAGMENTS = {
+    "nan_as_null": "IF(IS_NAN(a), NULL, a)",
+    "days": "UNIX_MICROS(CAST(a AS TIMESTAMP)) / 86400000000",
+    "seconds": "((EXTRACT(YEAR FROM a) * 365.25 + EXTRACT(MONTH FROM a) * 30 + EXTRACT(DAY FROM a))"
+    " * 24 + EXTRACT(HOUR FROM a)) * 3600 + EXTRACT(MINUTE FROM a) * 60 + EXTRACT(SECOND FROM a)"
+    " + EXTRACT(MICROSECOND FROM a) / 1000000",
+    "md5": "TO_HEX(MD5(a))",
+    "from_hex": "CAST('0x' || a AS INT64)",
+}
+_TYPE_CODES: Mapping[Kind, tuple[str, ...]] = {
+    "integer": ("INTEGER", "INT64"),
+    "number": ("FLOAT", "FLOAT64", "NUMERIC", "BIGNUMERIC"),
+    "boolean": ("BOOLEAN", "BOOL"),
+    "date": ("DATE", "DATETIME", "TIMESTAMP"),
+    "duration": ("INTERVAL",),
+    "text": ("STRING",),
+}
+
+
+class BigQuery(Warehouse):
+    product = "BigQuery"
+    dialect = Dialect("bigquery", _FRAGMENTS)
+    type_codes = _TYPE_CODES
+
+    @classmethod
+    def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
+        if hasattr(data, "cursor"):
+            return cls(data, table, request, conventions)
+        connection = import_module("google.cloud.bigquery.dbapi").connect(data)
+        source = cls(connection, table, request, conventions)
+        source.cleanup.callback(connection.close)
+        return source
+
+
+ENGINE = BigQuery

@@ -1,0 +1,64 @@
+"""PostgreSQL, through psycopg or psycopg2."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from optvr.backends.sql.dialect import Dialect
+from optvr.backends.sql.warehouse import Warehouse
+from optvr.core.columns.kinds import Kind
+
+_FRAGMENTS = {
+    "days": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE) / 86400",
+    "from_hex": "CAST(CAST('x' || a AS BIT(32)) AS BIGINT)",
+    "by_code_point": 'a COLLATE "C"',
+    # PostgreSQL raises where the others underflow to 0 or overflow to infinity.
+    "exp": "CASE WHEN a < -700 THEN 0 WHEN a > 709.78 THEN CAST('inf' AS DOUBLE) ELSE EXP(a) END",
+}
+_TYPE_CODES: Mapping[Kind, tuple[int, ...]] = {
+    "integer": (20, 21, 23),
+    "number": (700, 701, 1700),
+    "boolean": (16,),
+    "date": (1082, 1114, 1184),
+    "duration": (1083, 1186),
+    "text": (19, 25, 1042, 1043),
+    "category": (18, 2950),
+}
+_FIRST_USER_TYPE = 16384  # From here on are enums and the likes of citext.
+_IDLE = 0
+
+
+class Postgres(Warehouse):
+    product = "PostgreSQL"
+    dialect = Dialect("postgres", _FRAGMENTS, inlines_steps=True, most_columns=1500)
+    type_codes = _TYPE_CODES
+
+    def kind(self, code: int) -> Kind:
+        return "category" if code >= _FIRST_USER_TYPE else super().kind(code)
+
+    @contextmanager
+    def guarded(self, cursor: Any) -> Iterator[None]:
+        """The user's transaction is neither opened, ended nor aborted."""
+        idle = self.connection.info.transaction_status == _IDLE
+        if not idle:
+            cursor.execute("SAVEPOINT optvr")
+        elif self.connection.autocommit:
+            cursor.execute("BEGIN")
+        try:
+            # Compiling hundreds of sums takes PostgreSQL far longer than it saves.
+            cursor.execute("SET LOCAL jit = off")
+            yield
+        finally:
+            with suppress(Exception):  # If the connection is gone, the first error says so.
+                if not idle:
+                    cursor.execute("ROLLBACK TO SAVEPOINT optvr")
+                    cursor.execute("RELEASE SAVEPOINT optvr")
+                elif self.connection.autocommit:
+                    cursor.execute("ROLLBACK")
+                else:
+                    self.connection.rollback()
+
+
+ENGINE = Postgres

@@ -1,0 +1,134 @@
+"""A frame's columns, read as labels or as numbers by the rules of `core.columns`."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from optvr.backends.memory.labels import Labels, to_labels
+from optvr.core.columns.cells import CellError, cleaned
+from optvr.core.columns.kinds import Kind, kind_of, to_floats, unusable
+from optvr.core.columns.labels import wanted_keys
+from optvr.core.columns.measures import TextColumn, read_measure
+from optvr.core.columns.notes import placeholder_notes, suspect_words, unmatched_notes
+from optvr.core.moments import Floats, Ints
+from optvr.core.request import Request
+from optvr.core.scan import Note
+from optvr.readers.frame import Frame, Values
+
+Index = slice | Ints
+Reader = Callable[[Index], Floats]  # gives some rows of a column, with NaN where it is missing
+
+
+class Measure(NamedTuple):
+    kind: Kind
+    read: Reader
+
+
+class TypedTable:
+    """Each column is read once, when first asked for. Numbers are converted a block at a time.
+
+    `measures` names the columns that may be numbers, as they share one decimal mark.
+    """
+
+    def __init__(self, frame: Frame, measures: Sequence[str]) -> None:
+        self.frame, self.rows, self._names = frame, frame.rows, measures
+        self._labels: dict[str, Labels] = {}
+        self._measures: dict[tuple[str, bool], Measure | None] = {}
+
+    def with_labels(self, columns: Mapping[str, Labels]) -> TypedTable:
+        """A view with more columns of labels."""
+        table = copy.copy(self)
+        table._labels = {**self._labels, **columns}
+        return table
+
+    def labels(self, name: str) -> Labels:
+        if name not in self._labels:
+            with self._pointing_at(name):
+                in_file = self.frame.conventions.in_file
+                self._labels[name] = to_labels(self.frame.columns[name], in_file=in_file)
+        return self._labels[name]
+
+    def numbers(self, name: str) -> Measure:
+        measure = self._measure(name, required=True)
+        assert measure is not None
+        return measure
+
+    def covariate(self, name: str) -> Measure | None:
+        """None for a category."""
+        declared = self.frame.conventions.options.categories
+        if name in declared or _kind(self.frame.columns[name]) == "category":
+            return None
+        return self._measure(name, required=False)
+
+    def notes(self, request: Request) -> Iterator[Note]:
+        yield from self.frame.notes
+        for name in request.labels:
+            labels, words = self.labels(name), suspect_words(request, name)
+            if labels.form is None and any(str(x).lower() in words for x in labels.levels if x):
+                yield from placeholder_notes(request, name, labels.tally())
+        for name, text in request.comparisons:
+            rows = self.labels(name).tally()
+            if not rows.keys() & wanted_keys(text, self.labels(name).form):
+                held = sorted(rows, key=lambda key: (-rows[key], key))
+                yield from unmatched_notes(request, name, text, held)
+
+    def _measure(self, name: str, required: bool) -> Measure | None:
+        if (name, required) not in self._measures:
+            self._measures[name, required] = self._read_measure(name, required)
+        return self._measures[name, required]
+
+    def _read_measure(self, name: str, required: bool) -> Measure | None:
+        values = _decoded(self.frame.columns[name])
+        if isinstance(values, np.ndarray):
+            return Measure("number", lambda index: values[index].astype(np.float64, copy=False))
+        if _kind(values) == "other":
+            raise unusable(name)
+        if _kind(values) != "text":
+            return Measure(_kind(values), lambda index: to_floats(_take(values, index)))
+        text = self._texts.get(name) or TextColumn(values, self.frame.conventions.options)
+        conventions = self.frame.conventions.seeing(own.tally for own in self._texts.values())
+        with self._pointing_at(name):
+            reading = read_measure(name, text.tally, conventions, required=required)
+        if reading.kind == "category":
+            return None
+        return Measure(reading.kind, text.numbers(reading).__getitem__)
+
+    @cached_property
+    def _texts(self) -> dict[str, TextColumn]:
+        options, columns = self.frame.conventions.options, self.frame.columns
+        return {
+            name: TextColumn(columns[name], options)
+            for name in self._names
+            if _kind(columns[name]) == "text" and name not in options.categories
+        }
+
+    @contextmanager
+    def _pointing_at(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            row = pc.index(cleaned(_decoded(self.frame.columns[name])), error.value).as_py()
+            raise error.at(self.frame.place(row), name) from None
+
+
+def _kind(values: Values) -> Kind:
+    return "number" if isinstance(values, np.ndarray) else kind_of(values.type)
+
+
+def _decoded(values: Values) -> Values:
+    if isinstance(values, np.ndarray) or _kind(values) != "category":
+        return values
+    is_text = kind_of(values.type.value_type) == "text"
+    return values.cast(pa.large_string() if is_text else values.type.value_type)
+
+
+def _take(values: pa.ChunkedArray, index: Index) -> pa.ChunkedArray:
+    return values[index] if isinstance(index, slice) else values.take(index)

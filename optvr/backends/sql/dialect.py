@@ -1,0 +1,123 @@
+"""A dialect of SQL, and the few helpers from which every query is built."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import sqlglot
+from sqlglot import exp
+
+from optvr.core.errors import DataError
+
+Sql = Any  # a node of a sqlglot tree, whose base class differs between versions of sqlglot
+Row = Mapping[str, Any]  # a row of a result, with values of whatever types the driver gives
+
+# In a fragment, `a`, `b` and `c` stand for operands.
+_COMMON = {
+    "cast": "CAST(a AS DOUBLE)",  # It must raise for text that is no number.
+    "timestamp": "CAST(a AS TIMESTAMP)",
+    "nan_as_null": "NULLIF(a, CAST('NaN' AS DOUBLE))",
+    "seconds": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE)",
+    "exp": "EXP(a)",
+    "md5": "MD5(a)",
+    "by_code_point": "a",
+    "row_number": "ROW_NUMBER() OVER ()",
+}
+
+_NAME_PART = re.compile(r'"((?:[^"]|"")+)"|([^."]+)')
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """One engine's way to spell SQL. `name` is sqlglot's for it.
+
+    `fragments` must have `days`, a date as days since 1970, and `from_hex`, 8 hexadecimal digits as
+    an integer. It may replace any of `_COMMON`.
+    """
+
+    name: str
+    fragments: Mapping[str, str]
+    upper_case_names: bool = False  # it stores a name that was not quoted in upper case
+    inlines_steps: bool = False  # it computes a step's column again at every use, unless fenced
+    most_columns: int | None = None  # in a result; more sums than that go into one array
+
+    def fill(self, template: str, *operands: Sql) -> Sql:
+        """The tree of a fragment of our own, with the operands in place of `a`, `b` and `c`."""
+        holes = dict(zip("abc", operands, strict=False))
+        root = exp.Paren(this=_parsed(template, self.name).copy())
+        for hole in [node for node in root.find_all(exp.Column) if node.name in holes]:
+            operand = holes[hole.name].copy()
+            nested = all(isinstance(n, exp.Binary | exp.Unary) for n in (operand, hole.parent))
+            hole.replace(exp.Paren(this=operand) if nested else operand)
+        return root.this
+
+    def call(self, fragment: str, *operands: Sql) -> Sql:
+        """One of the fragments that differ between dialects, filled in."""
+        return self.fill({**_COMMON, **self.fragments}[fragment], *operands)
+
+    def stored_name(self, name: str) -> str:
+        """The name as the engine keeps it."""
+        plain = re.fullmatch(r"[a-z_][a-z0-9_$]*", name)
+        return name.upper() if plain and self.upper_case_names else name
+
+    def table(self, name: str) -> exp.Table:
+        """A quoted reference to `table`, `schema.table` or `catalog.schema.table`."""
+        found = list(_NAME_PART.finditer(name.strip("`")))
+        if not 1 <= len(found) <= 3 or ".".join(part[0] for part in found) != name.strip("`"):
+            raise DataError(
+                f"{name!r} is not a table's name. Write table, schema.table or "
+                "catalog.schema.table, with double quotes round a part that holds a dot."
+            )
+        parts = [p[1].replace('""', '"') if p[1] else self.stored_name(p[2]) for p in found]
+        quoted = [exp.to_identifier(part, quoted=True) for part in reversed(parts)]
+        return exp.Table(**dict(zip(("this", "db", "catalog"), quoted, strict=False)))
+
+    def fenced(self, select: exp.Select) -> exp.Select:
+        """Stop the engine from computing each of these columns again at every use."""
+        return select.offset(0, copy=False) if self.inlines_steps else select
+
+    def render(self, query: Sql, *, pretty: bool = False) -> str:
+        return str(query.sql(dialect=self.name, pretty=pretty))
+
+
+@cache
+def _parsed(template: str, dialect: str) -> Sql:
+    return sqlglot.parse_one(template, read=dialect)
+
+
+def double(value: float) -> Sql:
+    """A float64 literal. A bare one would be an integer or a decimal in most engines."""
+    whole = float(value).is_integer() and abs(value) < 2**53
+    literal = exp.Literal.number(int(value)) if whole else exp.Literal.string(repr(float(value)))
+    return exp.Cast(this=literal, to=exp.DataType.build("double"))
+
+
+def string(value: str) -> Sql:
+    return exp.Literal.string(value)
+
+
+def is_like(text: Sql, pattern: str) -> Sql:
+    """Whether the whole text is of this form."""
+    return exp.RegexpLike(this=text.copy(), expression=string(f"^({pattern})$"))
+
+
+def ref(name: str) -> Sql:
+    """A column that the query itself has named."""
+    return exp.Column(this=exp.Identifier(this=name, quoted=False))
+
+
+def select(columns: Mapping[str, Sql], source: Sql) -> exp.Select:
+    """`SELECT` these named columns `FROM` a table, a query or the name of a step."""
+    named = [
+        value
+        if isinstance(value, exp.Column) and not value.table and value.name == name
+        else exp.Alias(this=value, alias=exp.to_identifier(name))
+        for name, value in columns.items()
+    ]
+    if isinstance(source, exp.Select):
+        source = source.subquery("optvr_inner", copy=False)
+    return exp.Select(expressions=named).from_(source, copy=False)

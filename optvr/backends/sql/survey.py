@@ -1,0 +1,232 @@
+"""A first look at a table's columns of text, which lets `core.columns` decide how to read them.
+
+The engine tallies each column's distinct texts. Those of a plain form, which may be very many, come
+back as one example of each form. Only what the engine cannot cast by itself is listed in full.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import pyarrow as pa
+from sqlglot import exp
+
+from optvr.backends.base import ColumnProfile, Profile
+from optvr.backends.sql.dialect import Row, Sql, is_like, ref, select, string
+from optvr.backends.sql.table import Lookup, TableSql
+from optvr.core.columns import labels, notes
+from optvr.core.columns.cells import MISSING, CellError, clean
+from optvr.core.columns.kinds import unusable
+from optvr.core.columns.measures import (
+    PLAIN_DATE,
+    PLAIN_NUMBERS,
+    Conventions,
+    Reading,
+    Tally,
+    read_measure,
+)
+from optvr.core.errors import DataError
+from optvr.core.request import Request
+from optvr.core.scan import MAX_LEVELS, Feature, Note, choose_levels
+
+_PLAIN = (*PLAIN_NUMBERS, PLAIN_DATE)
+_CLEAN_TEXT = "[ -~]+"
+_FIRST_LOOK = 10_000
+_COUNT = exp.Count(this=exp.Star())
+
+
+class _Phrases(NamedTuple):
+    """The rows of each text as the engine trims it, and the texts that each example stands for."""
+
+    rows: dict[str, int]
+    examples: dict[str, int]
+    is_whole: bool
+
+    def tally(self) -> Tally:
+        rows = Counter[str]()
+        for phrase, count in self.rows.items():
+            rows[clean(phrase)] += count
+        return Tally({text: count for text, count in rows.items() if text}, self.examples)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """`most` bounds the texts of one column that are listed. `place` words a row's position."""
+
+    table: TableSql
+    request: Request
+    conventions: Conventions
+    fetch: Callable[[exp.Select], Sequence[Row]]
+    lookup: Lookup
+    most: int
+    place: Callable[[int], str] | None
+
+    def run(self) -> tuple[TableSql, Profile]:
+        """The table with its text made readable, and what was found."""
+        table, request = self.table, self.request
+        columns, features, found = {}, [], list[Note]()
+        for name in request.columns:
+            with self._pointing_at(name):
+                columns[name] = profile = self._measured(name)
+                if self._is_text(name) and (name in request.labels or self._has_levels(profile)):
+                    phrases = self._label_phrases(name)
+                    columns[name] = profile = self._labelled(profile, phrases)
+                    found += notes.placeholder_notes(request, name, phrases.tally().rows)
+            table = table.reading(name, profile, self.lookup) if self._is_text(name) else table
+        for name in request.covariates:
+            is_category = self._is_declared(name) or self._has_levels(columns[name])
+            features += self._features(table, name, is_category)
+        for name, text in request.comparisons:
+            wanted = labels.wanted_keys(text, table.form(name))
+            held = [key for key in self._commonest(table, name, wanted) if key is not None]
+            if not set(wanted) & set(held):
+                found += notes.unmatched_notes(request, name, text, held)
+        return table, Profile(columns, tuple(features), tuple(found))
+
+    def _is_text(self, name: str) -> bool:
+        return self.table.kind(name) in ("text", "category")
+
+    def _is_declared(self, name: str) -> bool:
+        return self.table.kind(name) == "category" or name in self.conventions.options.categories
+
+    def _has_levels(self, profile: ColumnProfile) -> bool:
+        return profile.kind == "category" or (profile.kind == "text" and not profile.measured)
+
+    @cached_property
+    def _first_looks(self) -> dict[str, _Phrases]:
+        return {
+            name: self._phrases(name, _PLAIN, _FIRST_LOOK)
+            for name in filter(self._is_text, self.request.measures)
+            if name in self.request.numbers or not self._is_declared(name)
+        }
+
+    def _measured(self, name: str) -> ColumnProfile:
+        kind = self.table.kind(name)
+        if kind == "other" and name in self.request.measures:
+            raise unusable(name)
+        if name not in self._first_looks:
+            return ColumnProfile(kind)
+        phrases, reading = self._first_looks[name], None
+        # A part of the texts can show that a column is a category, but not that it is at fault.
+        with suppress(*() if phrases.is_whole else (CellError,)):
+            reading = self._read(name, phrases)
+        if reading and reading.kind == "category":
+            return ColumnProfile(kind)
+        castable = bool(reading and phrases.is_whole and _is_castable(reading))
+        if not (reading and castable):
+            if phrases.examples or not phrases.is_whole:
+                phrases = self._all_phrases(name, ())
+            reading = self._read(name, phrases)
+        if reading.kind == "category":
+            return ColumnProfile(kind)
+        listed = (phrase for phrase in phrases.rows if phrase not in phrases.examples)
+        numbers = {phrase: reading.values.get(clean(phrase), math.nan) for phrase in listed}
+        return ColumnProfile(kind, reading.kind, numbers, castable)
+
+    @cached_property
+    def _conventions(self) -> Conventions:
+        return self.conventions.seeing(own.tally() for own in self._first_looks.values())
+
+    def _read(self, name: str, phrases: _Phrases) -> Reading:
+        required = name in self.request.numbers
+        return read_measure(name, phrases.tally(), self._conventions, required=required)
+
+    def _label_phrases(self, name: str) -> _Phrases:
+        seen = self._first_looks.get(name)
+        if seen and seen.is_whole and not seen.examples:
+            return seen
+        return self._all_phrases(name, (*labels.PLAIN_LABELS, _CLEAN_TEXT))
+
+    def _labelled(self, profile: ColumnProfile, phrases: _Phrases) -> ColumnProfile:
+        distinct = pa.array(list(phrases.tally().rows), pa.string())
+        spelling = labels.read_labels(distinct, in_file=self.conventions.in_file)
+        cleaned = {phrase: clean(phrase) for phrase in phrases.rows if clean(phrase) != phrase}
+        return replace(profile, spelling=spelling, cleaned=cleaned)
+
+    def _features(self, table: TableSql, name: str, is_category: bool) -> list[Feature]:
+        if not is_category:
+            return [Feature(name, "value"), Feature(name, "missing")]
+        rows = self._commonest(table, name, ())
+        chosen = choose_levels({key: count for key, count in rows.items() if key is not None})
+        levels = [Feature(name, "level", level) for level in chosen]
+        return levels + [Feature(name, "missing")] * (None in rows)
+
+    def _commonest(self, table: TableSql, name: str, first: Sequence[str]) -> dict[str | None, int]:
+        """The rows of the missing label, of those in `first`, and of the commonest others."""
+        phrase, dialect = ref("phrase"), table.dialect
+        is_first = dialect.fill("a IS NULL OR b", phrase, phrase.isin(*map(string, ["", *first])))
+        order = dialect.fill("CASE WHEN a THEN 0 ELSE 1 END", is_first), "n DESC"
+        query = select({"phrase": phrase, "n": ref("n")}, _counted(table, name))
+        query = query.order_by(*order, dialect.call("by_code_point", phrase)).limit(MAX_LEVELS + 1)
+        return {row["phrase"]: int(row["n"]) for row in self.fetch(query)}
+
+    def _all_phrases(self, name: str, forms: Sequence[str]) -> _Phrases:
+        phrases = self._phrases(name, forms, self.most)
+        if not phrases.is_whole and not forms:
+            raise DataError(
+                f"The column `{name}` holds more than {self.most:,} different texts that the "
+                f"database cannot read, such as {next(iter(phrases.rows))!r}. Convert it to "
+                "numbers or dates in a view."
+            )
+        return phrases
+
+    def _phrases(self, name: str, forms: Sequence[str], limit: int) -> _Phrases:
+        """An example of each form first, and then the commonest of the other texts."""
+        fill, phrase = self.table.dialect.fill, ref("phrase")
+        always_listed = fill("LOWER(a)", phrase).isin(*map(string, (*MISSING, "true", "false")))
+        form = exp.case().when(always_listed, "-1")
+        for number, pattern in enumerate(forms):
+            form = form.when(is_like(phrase, pattern), str(number))
+        counted = _counted(self.table, name, distinct=name == self.request.unit)
+        sorted_out = select({"phrase": phrase, "n": ref("n"), "form": form.else_("-1")}, counted)
+        totals = {"example": "MIN(phrase)", "total": "SUM(n)", "texts": "COUNT(*)", "form": "form"}
+        query = select({key: fill(text) for key, text in totals.items()}, sorted_out)
+        query = query.where("phrase IS NOT NULL")
+        query = query.group_by("form", "CASE WHEN form < 0 THEN phrase END")
+        found = self.fetch(query.order_by("form DESC", "total DESC", "example").limit(limit + 1))
+        rows = {row["example"]: int(row["total"]) for row in found}
+        examples = {row["example"]: int(row["texts"]) for row in found if row["form"] >= 0}
+        return _Phrases(rows, examples, len(found) <= limit)
+
+    @contextmanager
+    def _pointing_at(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except CellError as error:
+            raise error.at(self._place_of(name, error.value), name) from None
+
+    def _place_of(self, name: str, value: str) -> str:
+        table, unit = self.table, self.request.unit
+        if self.place is None and unit is None:
+            return "The table"
+        row = table.position if self.place else table.text(str(unit))
+        holds = table.dialect.fill("a = b", table.text(name), string(value))
+        (found,) = self.fetch(table.select({"place": exp.Min(this=row.copy())}).where(holds))
+        if found["place"] is None:
+            return "The table"
+        return self.place(found["place"]) if self.place else f"Where {unit} is {found['place']}"
+
+
+def _counted(table: TableSql, name: str, distinct: bool = False) -> exp.Select:
+    """Each text and its count of rows. Texts that are known to be `distinct` need no grouping."""
+    if distinct:
+        return table.select({"phrase": table.text(name), "n": exp.Literal.number(1)})
+    counts: dict[str, Sql] = {"phrase": ref("phrase"), "n": _COUNT.copy()}
+    return select(counts, table.select({"phrase": table.text(name)})).group_by("phrase", copy=False)
+
+
+def _is_castable(reading: Reading) -> bool:
+    """Whether each text with a digit is plain, and means what an engine's cast takes it for."""
+    pattern = PLAIN_DATE if reading.kind == "date" else "|".join(PLAIN_NUMBERS)
+    return all(
+        re.fullmatch(pattern, text) and (reading.kind == "date" or float(text) == value)
+        for text, value in reading.values.items()
+        if not text.isalpha()
+    )

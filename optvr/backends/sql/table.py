@@ -1,0 +1,267 @@
+"""A table's columns, and per-unit expressions over them, as SQL.
+
+Every number is cast to float64 before it is used, and a missing one is always NULL, never NaN:
+SQL sorts NaN above every number, so a comparison would take it for a large value.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+from sqlglot import exp
+
+from optvr.backends.base import ColumnProfile
+from optvr.backends.sql.dialect import Dialect, Sql, double, select, string
+from optvr.core.columns.kinds import Kind, align_units
+from optvr.core.columns.labels import FORM_OF_KIND, Spelling, wanted_keys
+from optvr.core.columns.names import locate
+from optvr.core.request import WHOLE_TABLE
+from optvr.core.rows import Call, Column, Number, RowExpr, text_comparison
+
+# Makes a table with the text columns `optvr_from` and `optvr_to` out of a mapping.
+Lookup = Callable[[Mapping[str, str]], Sql]
+
+_ALIAS = "optvr_source"
+_ONE, _ZERO = "CAST(1 AS DOUBLE)", "CAST(0 AS DOUBLE)"
+
+
+def _flag(condition: str) -> str:
+    return f"CASE {condition} WHEN TRUE THEN {_ONE} WHEN FALSE THEN {_ZERO} END"
+
+
+_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=", "ne": "<>"}
+_OPERATORS = {
+    **{name: _flag(f"(a {sign} b)") for name, sign in _COMPARISONS.items()},
+    "neg": "-a",
+    "abs": "ABS(a)",
+    "add": "a + b",
+    "sub": "a - b",
+    "mul": "a * b",
+    "div": "a / NULLIF(b, 0)",
+    "log": "LN(CASE WHEN a > 0 THEN a END)",
+    # Near 0, 1 + a has lost a's digits; three terms of the series have not.
+    "log1p": "CASE WHEN ABS(a) < 0.00001 THEN a * (1 - a * (0.5 - a / 3))"
+    " ELSE LN(CASE WHEN a > -1 THEN 1 + a END) END",
+    "sqrt": "SQRT(CASE WHEN a >= 0 THEN a END)",
+    "pow": "POWER(CASE WHEN ABS(b) < CAST('inf' AS DOUBLE)"
+    " AND (a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = ROUND(b))) THEN a END, b)",
+    "not": _flag("(a = 0)"),
+    "and": f"{_flag('(a <> 0)')} * {_flag('(b <> 0)')}",
+    "or": _flag("(ABS(a) + ABS(b) > 0)"),
+    "coalesce": "COALESCE(a, b)",
+    "where": "CASE (a <> 0) WHEN TRUE THEN b WHEN FALSE THEN c END",
+}
+# These can make NaN out of infinities, and pass on a NaN that they are given.
+_ARITHMETIC = {"add", "sub", "mul", "div"}
+
+
+@dataclass(frozen=True)
+class ColumnSql:
+    """A column's stored name and kind. `number` and `text` read it, if its kind cannot.
+
+    `measured` is the kind that a column of text spells.
+    """
+
+    stored: str
+    kind: Kind
+    number: Sql | None = None
+    text: Sql | None = None
+    measured: Kind | None = None
+    spelling: Spelling = field(default_factory=Spelling)
+
+
+@dataclass(frozen=True)
+class TableSql:
+    """A table as the SQL sees it, with its columns by the names that a request gives them.
+
+    `position` is a number for each row that stays the same from one query to the next, where the
+    engine has one. `fold` is each row's fold, where that was drawn outside the engine.
+    """
+
+    dialect: Dialect
+    source: Sql
+    columns: Mapping[str, ColumnSql] = field(default_factory=dict)
+    position: Sql = None
+    fold: Sql | None = None
+    joins: Sequence[exp.Join] = ()
+
+    @classmethod
+    def of(cls, dialect: Dialect, source: Sql, kinds: Mapping[str, Kind]) -> TableSql:
+        return cls(dialect, source, {name: ColumnSql(name, kind) for name, kind in kinds.items()})
+
+    def only(self, names: Sequence[str], title: str) -> TableSql:
+        """The table with these columns, by the user's spelling of their names."""
+        stored, places = list(self.columns.values()), locate(list(self.columns), names, title)
+        return replace(self, columns={name: stored[place] for name, place in places.items()})
+
+    @property
+    def spellings(self) -> dict[str, Spelling]:
+        return {name: column.spelling for name, column in self.columns.items()}
+
+    def changed(self, name: str, column: ColumnSql) -> TableSql:
+        return replace(self, columns={**self.columns, name: column})
+
+    def reading(self, name: str, profile: ColumnProfile, lookup: Lookup) -> TableSql:
+        """The table, with a column of text read as its profile says."""
+        table, dialect, phrase = self, self.dialect, self.text(name)
+        text, number = phrase, None
+        if profile.cleaned:
+            table, found = table._joined(phrase, lookup(profile.cleaned))
+            text = dialect.fill("NULLIF(COALESCE(a, b), '')", found, phrase)
+        if profile.measured:
+            # With no cast to fall back on, a value that was not seen must end the query.
+            rest = phrase if profile.castable else dialect.fill("'unseen: ' || a", phrase)
+            number = dialect.call("cast", rest)
+            if profile.measured == "date":
+                number = dialect.call("days", dialect.call("timestamp", rest))
+        if profile.numbers:
+            written = {k: "" if math.isnan(x) else repr(x) for k, x in profile.numbers.items()}
+            table, found = table._joined(phrase, lookup(written))
+            either = "CASE WHEN a IS NULL THEN b ELSE CAST(NULLIF(a, '') AS DOUBLE) END"
+            number = dialect.fill(either, found, number)
+        text, old = self._respelled(text, profile.spelling), self._column(name)
+        read = ColumnSql(old.stored, old.kind, number, text, profile.measured, profile.spelling)
+        return table.changed(name, read)
+
+    def _joined(self, phrase: Sql, lookup: Sql) -> tuple[TableSql, Sql]:
+        """The table beside a lookup, and what that gives for a row's phrase; NULL if nothing."""
+        alias = f"optvr_lookup_{len(self.joins)}"
+        condition = self.dialect.fill(f"a = {alias}.optvr_from", phrase)
+        join = exp.Join(this=exp.alias_(lookup, alias, table=True), side="LEFT", on=condition)
+        return replace(self, joins=(*self.joins, join)), exp.column("optvr_to", alias)
+
+    def _respelled(self, text: Sql, spelling: Spelling) -> Sql:
+        for pattern, replacement in spelling.replacements.items():
+            operands = text, string(pattern), string(replacement)
+            text = self.dialect.fill("REGEXP_REPLACE(a, b, c)", *operands)
+        return text
+
+    def select(self, columns: Mapping[str, Sql]) -> exp.Select:
+        """`SELECT` these named expressions from the table."""
+        source = self.source.copy()
+        source.set("alias", exp.TableAlias(this=exp.to_identifier(_ALIAS)))
+        query = select(columns, source)
+        query.set("joins", [join.copy() for join in self.joins])
+        return query
+
+    def everything(self) -> Sql:
+        return exp.Column(this=exp.Star(), table=exp.to_identifier(_ALIAS))
+
+    def _column(self, name: str) -> ColumnSql:
+        return self.columns.get(name) or ColumnSql(self.dialect.stored_name(name), "unknown")
+
+    def kind(self, name: str) -> Kind:
+        return self._column(name).kind
+
+    def form(self, name: str) -> str | None:
+        """The form of the column's labels, as in `Spelling`."""
+        return FORM_OF_KIND.get(self.kind(name)) or self._column(name).spelling.form
+
+    def column(self, name: str) -> Sql:
+        """The column as it is stored."""
+        stored = exp.to_identifier(self._column(name).stored, quoted=True)
+        return exp.Column(this=stored, table=exp.to_identifier(_ALIAS))
+
+    def label(self, name: str | None) -> Sql:
+        """The column in its own type, for grouping. With no name, all the rows are one group."""
+        if name is None:
+            return self.dialect.fill(f"CAST('{WHOLE_TABLE}' AS TEXT)")
+        if self.kind(name) == "number":
+            template = "CASE WHEN b IS NOT NULL THEN a END"
+            return self.dialect.fill(template, self.column(name), self.number(name))
+        as_stored = self.kind(name) in ("integer", "boolean", "date")
+        return self.column(name) if as_stored else self.text(name)
+
+    def text(self, name: str) -> Sql:
+        """The key of each row's label, and NULL for a blank. Whole numbers are integers."""
+        own, fill, column = self._column(name), self.dialect.fill, self.column(name)
+        if own.text is not None:
+            return own.text.copy()
+        if own.kind in ("text", "category", "unknown"):
+            return fill("NULLIF(TRIM(CAST(a AS TEXT)), '')", column)
+        if own.kind != "number":
+            spelling = Spelling("date", respelled=own.kind == "date")
+            return self._respelled(fill("CAST(a AS TEXT)", column), spelling)
+        return fill(
+            "CASE WHEN ABS(a) < 9e18 AND a = ROUND(a) THEN CAST(CAST(a AS BIGINT) AS TEXT)"
+            " ELSE CAST(CAST(b AS DOUBLE) AS TEXT) END",
+            column,
+            self.label(name),
+        )
+
+    def number(self, name: str) -> Sql:
+        """The column as float64, by the table in `core.columns.kinds`."""
+        return self.evaluate(Column(name))
+
+    def _cast(self, name: str) -> Sql:
+        own, column = self._column(name), self.column(name)
+        if own.number is not None:
+            return own.number.copy()
+        if own.kind == "boolean":
+            return self.dialect.fill(_flag("a"), column)
+        if own.kind in ("integer", "number"):
+            return self.dialect.fill("CAST(a AS DOUBLE)", column)
+        return self.dialect.call(
+            {"date": "days", "duration": "seconds"}.get(own.kind, "cast"), column
+        )
+
+    def _aligned(self, expr: RowExpr) -> RowExpr:
+        return align_units(expr, lambda name: self._column(name).measured or self.kind(name))
+
+    def evaluate(self, expr: RowExpr) -> Sql:
+        """A per-unit expression as float64, NULL where it is missing or undefined."""
+        return self._value(self._aligned(expr))
+
+    def _value(self, expr: RowExpr) -> Sql:
+        if isinstance(expr, Column):
+            may_be_nan = self.kind(expr.name) in ("number", "unknown")
+        else:
+            may_be_nan = isinstance(expr, Call) and expr.op in _ARITHMETIC
+        value = self._lower(expr)
+        return self.dialect.call("nan_as_null", value) if may_be_nan else value
+
+    def finite(self, expr: RowExpr) -> Sql:
+        """As `evaluate`, and NULL where it is infinite too."""
+        template = "CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END"
+        return self.dialect.fill(template, self._lower(self._aligned(expr)))
+
+    def _lower(self, expr: RowExpr) -> Sql:
+        if isinstance(expr, Column):
+            return self._cast(expr.name)
+        if isinstance(expr, Number):
+            return double(float(expr.value))
+        assert isinstance(expr, Call), "text stands only in a comparison"
+        if comparison := text_comparison(expr):
+            return self._compare(*comparison, equal=expr.op == "eq")
+        lower = self._lower if expr.op in _ARITHMETIC else self._value
+        operands = [lower(arg) for arg in expr.args]
+        if expr.op == "exp":
+            return self.dialect.call("exp", *operands)
+        if expr.op in ("min", "max"):
+            return self._extreme("LEAST" if expr.op == "min" else "GREATEST", operands)
+        template = _OPERATORS[expr.op]
+        if len(operands) == 1 or expr.op == "where":
+            return self.dialect.fill(template, *operands)
+        return reduce(lambda a, b: self.dialect.fill(template, a, b), operands)
+
+    def _extreme(self, function: str, operands: list[Sql]) -> Sql:
+        """Most engines' LEAST and GREATEST skip NULL, where a missing operand must give one."""
+        present = exp.and_(*(self.dialect.fill("a IS NOT NULL", operand) for operand in operands))
+        extreme = exp.Anonymous(this=function, expressions=operands)
+        return self.dialect.fill("CASE WHEN a THEN b END", present, extreme)
+
+    def _compare(self, name: str, text: str, equal: bool) -> Sql:
+        form = self.form(name)
+        if self.kind(name) == "unknown" and text.lower() in ("true", "false"):
+            form = "boolean"
+        found = self.text(name).isin(*map(string, wanted_keys(text, form)))
+        return self.dialect.fill(_flag("(a)" if equal else "(NOT (a))"), found)
+
+
+def values_lookup(dialect: Dialect, mapping: Mapping[str, str]) -> Sql:
+    """A `Lookup` that is written into the query. It is rendered once, as it may be long."""
+    values = exp.values(list(mapping.items()), "optvr_values", ["optvr_from", "optvr_to"])
+    return exp.Subquery(this=exp.Var(this=dialect.render(exp.select("*").from_(values))))

@@ -1,0 +1,93 @@
+"""Dates and times as people write them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+from optvr.core.columns.cells import CellError
+from optvr.core.read_options import advice
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?P<a>\d{{4}}|\d\d?|{_MONTH})(?:st|nd|rd|th)?(?P<gap>[-/. ]) ?"
+    rf"(?P<b>\d\d?|{_MONTH})(?:st|nd|rd|th)?,?[-/. ] ?(?P<c>\d{{4}}|\d\d?)"
+    r"(?:(?:t|,? +)(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?P<half>[ap]m)?"
+    r" ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
+)
+
+
+def looks_like_date(text: str) -> bool:
+    match = _match(text)
+    if match is None:
+        return False
+    parts = match["a"], match["b"], match["c"]
+    # 1.2.10 is a version. A date has a full year, a month's name, slashes, or two digits in each.
+    widths = set(map(len, parts))
+    return max(widths) > 2 or widths == {2} or (match["gap"] == "/" and len(parts[2]) == 2)
+
+
+def to_days(texts: Sequence[str], order: str | None) -> dict[str, float]:
+    """One column's dates as days since 1970 in UTC, by the only order that fits them all."""
+    orders = (order,) if order else ("dmy", "mdy")
+    readings = {name: {text: _parse(text, name) for text in texts} for name in orders}
+    valid = {
+        name: {text: value for text, value in dates.items() if value is not None}
+        for name, dates in readings.items()
+    }
+    best, *others = sorted(valid.values(), key=len, reverse=True)
+    for text in texts:
+        if text not in best:
+            raise CellError(
+                text,
+                "is not a date in the order of the column's other dates. Correct it, or give the "
+                f"order as dmy, mdy or ymd: {advice('date_order', 'ymd')}.",
+            )
+        if others and len(others[0]) == len(best) and others[0][text] != best[text]:
+            raise CellError(
+                text,
+                "can be read day first or month first. Say which: "
+                f"{advice('date_order', 'dmy')} or --date-order mdy.",
+            )
+    return best
+
+
+def _match(text: str) -> re.Match[str] | None:
+    return _DATE.fullmatch(" ".join(text.lower().split()))
+
+
+def _parse(text: str, order: str) -> float | None:
+    match = _match(text)
+    if match is None:
+        return None
+    parts = match["a"], match["b"], match["c"]
+    if parts[0].isalpha():
+        order = "mdy"
+    elif len(parts[0]) == 4:
+        order = "ymd"
+    elif parts[1].isalpha() and order == "mdy":
+        order = "dmy"
+    year, month, day = (parts[order.index(letter)] for letter in "ymd")
+    if len(year) == 2:
+        year = ("20" if int(year) < 69 else "19") + year
+    if month.isalpha():
+        month = str(_MONTHS.index(month[:3]) + 1)
+    try:
+        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{_clock(match)}")
+        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(days=1)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _clock(match: re.Match[str]) -> str:
+    if match["hour"] is None:
+        return ""
+    hour = int(match["hour"])
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+    zone = match["zone"] or ""
+    return f"T{hour:02}{match['rest']}{'' if zone.isalpha() else zone}"

@@ -1,0 +1,104 @@
+"""The types that a column can have, and the number that each stands for.
+
+| kind            | as a number                                   |
+| --------------- | --------------------------------------------- |
+| integer, number | itself; NaN is a missing value                |
+| boolean         | 0 or 1                                        |
+| date            | days since 1970 in UTC; this covers timestamps |
+| duration        | seconds; a time of day counts from midnight   |
+| text            | whichever of the above its cells spell        |
+| category        | as text, but as a covariate it has levels     |
+| other           | none; it can only label rows                  |
+
+`unknown` is for SQL that is written without a look at the table.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import types
+
+from optvr.core.errors import DataError
+from optvr.core.moments import Floats
+from optvr.core.rows import Call, Column, Number, RowExpr, text_comparison
+
+Kind = Literal[
+    "integer", "number", "boolean", "date", "duration", "text", "category", "other", "unknown"
+]
+
+SECONDS_A_DAY = 86_400
+TICKS_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+_ARROW_KINDS: Mapping[Kind, tuple[Callable[[pa.DataType], bool], ...]] = {
+    "integer": (types.is_integer,),
+    "number": (types.is_floating, types.is_decimal, types.is_null),
+    "boolean": (types.is_boolean,),
+    "date": (types.is_date, types.is_timestamp),
+    "duration": (types.is_duration, types.is_time, types.is_interval),
+    "text": (types.is_string, types.is_large_string, types.is_string_view),
+    "category": (types.is_dictionary,),
+}
+# The operators whose operands must all be in one unit.
+_SAME_UNIT = {"add", "sub", "div", "lt", "le", "gt", "ge", "eq", "ne", "min", "max", "coalesce"}
+_KEEP_UNIT = {"add", "sub", "neg", "abs", "min", "max", "coalesce", "where"}
+
+
+def kind_of(arrow_type: pa.DataType) -> Kind:
+    found = (kind for kind, tests in _ARROW_KINDS.items() if any(t(arrow_type) for t in tests))
+    return next(found, "other")
+
+
+def unusable(column: str) -> DataError:
+    return DataError(
+        f"The column `{column}` holds neither numbers, booleans, dates, durations nor text. "
+        "Convert it to one of those."
+    )
+
+
+def to_floats(values: pa.ChunkedArray) -> Floats:
+    """A column that is neither text nor a category, with NaN where it is missing."""
+    own = values.type
+    if types.is_interval(own):
+        parts = (value or (np.nan,) * 3 for value in values.to_pylist())
+        return np.array([interval_seconds(months, days, ns / 1e9) for months, days, ns in parts])
+    if types.is_decimal(own):  # Arrow's direct cast can miss the nearest float.
+        values = values.cast(pa.string())
+    if not types.is_temporal(own):
+        return np.asarray(values.cast(pa.float64(), safe=False).to_numpy())
+    ticks = to_floats(values.cast(pa.int32() if own.bit_width == 32 else pa.int64()))
+    if types.is_date(own):
+        return ticks if types.is_date32(own) else ticks / (SECONDS_A_DAY * 1e3)
+    return ticks / (TICKS_A_SECOND[own.unit] * (SECONDS_A_DAY if kind_of(own) == "date" else 1))
+
+
+def interval_seconds(months: float, days: float, seconds: float) -> float:
+    """The length of a calendar interval. As in SQL, a year has 365.25 days and a month 30."""
+    years = np.trunc(months / 12)
+    return float((years * 365.25 + (months - 12 * years) * 30 + days) * SECONDS_A_DAY + seconds)
+
+
+def align_units(expr: RowExpr, kind: Callable[[str], Kind]) -> RowExpr:
+    """`expr`, with each duration that meets a date or a difference of dates converted to days.
+
+    Otherwise `end - start > wait` would compare days with seconds.
+    """
+    return _aligned(expr, kind)[0]
+
+
+def _aligned(expr: RowExpr, kind: Callable[[str], Kind]) -> tuple[RowExpr, Kind]:
+    if isinstance(expr, Column):
+        return expr, kind(expr.name)
+    if not isinstance(expr, Call) or text_comparison(expr):
+        return expr, "number"
+    aligned = [_aligned(arg, kind) for arg in expr.args]
+    args, kinds = [arg for arg, _ in aligned], [own for _, own in aligned]
+    if expr.op in (*_SAME_UNIT, "where") and "date" in kinds:
+        day = Number(Fraction(SECONDS_A_DAY))
+        args = [Call("div", (arg, day)) if own == "duration" else arg for arg, own in aligned]
+    timed: list[Kind] = [own for own in ("date", "duration") if own in kinds]
+    return Call(expr.op, tuple(args)), timed[0] if timed and expr.op in _KEEP_UNIT else "number"

@@ -1,0 +1,46 @@
+"""Warnings about labels that are read as they stand, but were probably meant otherwise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from optvr.core.columns.cells import MISSING
+from optvr.core.request import Request
+from optvr.core.rows import Call, Column, Text, render
+from optvr.core.scan import Note
+
+# `NA` and `None` make plausible names for an arm or a region, and these do not.
+_NULL_MARKS = ("\\n", "null", "(null)", "nan", "<na>", "#n/a", "nat")
+
+
+def suspect_words(request: Request, column: str) -> Sequence[str]:
+    """The labels, in lower case, that probably stand for a missing value in this column."""
+    if column in (request.unit, request.cluster):
+        return MISSING
+    is_group = column in (request.variant, request.folds, *request.strata, *request.by)
+    return _NULL_MARKS if is_group else ()
+
+
+def placeholder_notes(request: Request, column: str, rows: Mapping[str, int]) -> Iterator[Note]:
+    """`rows` counts the rows of some labels, among them any `suspect_words`."""
+    for word, count in sorted(rows.items()):
+        if word.lower() in suspect_words(request, column):
+            yield Note(
+                f"`{column}` holds '{word}' in {count:,} row{'s' * (count != 1)}. That looks like "
+                "a missing value, but was read as a label. Fill those cells in, or leave their "
+                "rows out."
+            )
+
+
+def unmatched_notes(request: Request, column: str, text: str, held: list[str]) -> Iterator[Note]:
+    """For each metric that compares `column` with `text`, which no row holds.
+
+    `held` has the column's labels, the commonest first.
+    """
+    comparison = render(Call("eq", (Column(column), Text(text))))
+    near = [key for key in held if key.casefold() == text.strip().casefold()]
+    shown = ", ".join(map(repr, held[:8])) + ", ..." * (len(held) > 8)
+    hint = f"Did you mean {near[0]!r}?" if near else f"The column holds {shown or 'no values'}."
+    for outcome in request.outcomes:
+        if (column, text) in outcome.inputs:
+            yield Note(f"`{comparison}` is true in no row. {hint}", outcome.name)

@@ -1,0 +1,136 @@
+"""Every option of an analysis, declared once.
+
+The keywords of `optvr.analyze` and `Metric.estimate`, their help and the command line's flags are
+all made from these fields. They lie this low so that every layer can read them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, Protocol, get_args
+
+from optvr.core import rules
+from optvr.core.errors import DataError
+from optvr.core.read_options import ReadOptions
+from optvr.core.rules import COLUMN, COLUMNS, SWITCH, choice, count, option
+
+Names = str | Iterable[str] | None
+Progress = Callable[[int, int], None]
+Alternative = Literal["two-sided", "greater", "less"]
+Missing = Literal["error", "drop"]
+EngineName = Literal["auto", "memory", "duckdb"]
+StrategyName = Literal["arm_feature", "pooled", "per_arm", "weighted", "direct"]
+
+
+class Regressor(Protocol):
+    """A regressor with scikit-learn's interface."""
+
+    fit: Callable[..., Any]
+    predict: Callable[..., Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How an experiment was designed, and how it is to be analyzed."""
+
+    variant: str = field(metadata={"rule": COLUMN, "help": "The column that holds the arm."})
+    control: object = field(metadata={"rule": rules.ARM, "help": "The control arm."})
+    treatment: object = option(
+        None, rules.ARMS, "The arm or arms to compare with control, if not all the others."
+    )
+    covariates: Names = option((), COLUMNS, "Columns that were known before treatment.")
+    unit: str | None = option(None, COLUMN, "The unit's id. A repeated id is an error.")
+    cluster: str | None = option(None, COLUMN, "What was randomized, if groups of rows were.")
+    strata: Names = option(None, COLUMNS, "Columns within whose values the arms were drawn.")
+    by: Names = option(None, COLUMNS, "Columns whose values each get results of their own.")
+    shares: Mapping[Any, float] | str | None = option(
+        None, rules.SHARES, "Each arm's designed share, or equal, for the sample-ratio check."
+    )
+    missing: Missing = option(
+        "error", choice(get_args(Missing)), "What to do with rows that lack an arm or an outcome."
+    )
+
+    alpha: float = option(0.05, rules.SHARE, "The significance level.")
+    alternative: Alternative = option(
+        "two-sided", choice(get_args(Alternative)), "The side of the test."
+    )
+    correction: Literal["holm", "bh"] | None = option(
+        None, choice(("holm", "bh")), "Correct the p-values for the number of results."
+    )
+    always_valid: bool = option(False, SWITCH, "Give intervals that hold however often you look.")
+    planned_n: int | None = option(
+        None, count(1), "The units at which always-valid intervals should be tightest."
+    )
+
+    learner: str | Regressor | None = option(
+        None,
+        rules.Rule("NAME"),
+        "The model of the outcome: auto, linear or, in Python, a scikit-learn regressor. The "
+        "default is auto, or linear where the data gives only moments.",
+    )
+    strategy: StrategyName = option(
+        "arm_feature", choice(get_args(StrategyName)), "How the arms share the model."
+    )
+    folds: int | str | None = option(None, rules.FOLDS, "How many folds, or a column of them.")
+    repeats: int = option(1, count(1), "Average over this many draws of the folds.")
+    seed: int = option(0, count(0), "Seeds all that is random.")
+    combine: Literal["pooled", "average"] = option(
+        "pooled", choice(("pooled", "average")), "Pool the folds' rows, or average their estimates."
+    )
+    calibrate: bool = option(True, SWITCH, "Rescale the predictions by their out-of-fold fit.")
+    g: str | None = option(None, COLUMN, "A column with a g made elsewhere, used as given.")
+    predictions: bool = option(False, SWITCH, "Keep each row's g and predicted effect.")
+
+    table: str | None = option(None, rules.NAME, "The table, where the data is a database.")
+    engine: EngineName | None = option(
+        None, choice(get_args(EngineName)), "What reduces a file or a frame."
+    )
+    read_options: Mapping[str, object] | None = field(
+        default=None, metadata={"help": "What settles a file or a column that has two readings."}
+    )
+    progress: Progress | None = field(
+        default=None, metadata={"help": "Called with the numbers of models fitted and to fit."}
+    )
+
+    def __post_init__(self) -> None:
+        rules.check_options(self)
+        if self.planned_n is not None and not self.always_valid:
+            raise DataError("planned_n tunes always-valid intervals. Set always_valid too.")
+        if self.g is not None and self.covariates:
+            raise DataError(
+                "Both g and covariates were given. A given g is used as it is: drop one."
+            )
+        if self.repeats > 1 and self.covariates and isinstance(self.folds, str):
+            raise DataError(
+                "repeats draws new folds each time. Give folds as a number, not a column."
+            )
+
+    @cached_property
+    def reading(self) -> ReadOptions:
+        return ReadOptions.of(self.read_options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sizing:
+    """What `plan` is told of the experiment to come."""
+
+    effect: float | None = option(None, rules.EFFECT, "The effect, on the metric's scale.")
+    n: int | None = option(None, count(4), "The units in both arms together.")
+    power: float = option(0.8, rules.SHARE, "The power to aim for.")
+    treated_share: float = option(0.5, rules.SHARE, "The share treated.")
+
+    def __post_init__(self) -> None:
+        rules.check_options(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splitting:
+    """How `aa` splits the data."""
+
+    splits: int = option(200, count(2), "How many splits.")
+    treated_share: float = option(0.5, rules.SHARE, "The share treated.")
+
+    def __post_init__(self) -> None:
+        rules.check_options(self)

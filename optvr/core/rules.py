@@ -1,0 +1,186 @@
+"""The kinds of value that an option may take: how each is checked, and how a flag spells it.
+
+An option is a dataclass field made by `option`. Its check, its flag and its line of help all come
+from that one declaration.
+"""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, TypeVar
+
+from optvr.core.errors import DataError
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+T = TypeVar("T")
+
+MAX_FOLDS = 100
+
+
+def once(read: Callable[[str], object] = str) -> Callable[[Sequence[str]], object]:
+    """The parser of a flag that takes one value. A second, different value is a mistake."""
+
+    def parse(texts: Sequence[str]) -> object:
+        if len(set(texts)) > 1:
+            raise ValueError(f"give it once, not as {' and '.join(map(repr, texts))}.")
+        return read(texts[0])
+
+    return parse
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`tidy` checks a Python value and returns its usual form. `parse` makes such a value from the
+    texts that a flag was given. Both raise `ValueError` with advice for the user."""
+
+    metavar: str
+    tidy: Callable[[object], object] = lambda value: value
+    parse: Callable[[Sequence[str]], object] = field(default=once())
+
+    def check(self, name: str, value: T) -> T:
+        try:
+            return self.tidy(value)  # type: ignore[return-value]
+        except ValueError as advice:
+            shown = repr(value) if len(repr(value)) < 80 else f"a {type(value).__name__}"
+            raise DataError(f"{name} is {shown}. {advice}") from None
+
+
+def option(default: T, rule: Rule, help: str) -> T:
+    """Declare a field as an option."""
+    return field(default=default, metadata={"rule": rule, "help": help})
+
+
+def check_options(value: DataclassInstance) -> None:
+    """Check and tidy the options of a frozen dataclass. None passes where it is the default."""
+    for own in fields(value):
+        given = getattr(value, own.name)
+        if "rule" in own.metadata and not (given is None and own.default is None):
+            object.__setattr__(value, own.name, own.metadata["rule"].check(own.name, given))
+
+
+def choice(choices: Collection[object]) -> Rule:
+    def tidy(value: object) -> object:
+        for known in choices:
+            if value == known:
+                return known
+        raise ValueError(f"Use one of {', '.join(map(repr, choices))}.")
+
+    return Rule("|".join(map(str, choices)), tidy)
+
+
+def count(least: int) -> Rule:
+    def tidy(value: object) -> int:
+        if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+            raise ValueError(f"Give a whole number, {least} or more.")
+        return int(value)
+
+    return Rule("N", tidy, once(_integer_or_text))
+
+
+def names_of(names: object) -> tuple[str, ...]:
+    """One column's name or several, as a tuple with no repeats."""
+    listed = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    unique = () if names is None else tuple(listed)
+    if not all(isinstance(name, str) for name in unique):
+        raise ValueError("Give names of columns.")
+    return tuple(dict.fromkeys(map(str, unique)))
+
+
+def split_names(*texts: str) -> list[str]:
+    """Names with commas between them. One that holds a comma goes in double quotes."""
+    rows = csv.reader("\n".join(texts).splitlines(), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name.strip()]
+
+
+def split_pairs(texts: Iterable[str], example: str, *, last: bool = False) -> dict[str, str]:
+    """`key=value` pairs, split at the first `=` or the `last`."""
+    pairs: dict[str, str] = {}
+    for pair in split_names(*texts):
+        key, _, value = map(str.strip, pair.rpartition("=") if last else pair.partition("="))
+        if not key or not value:
+            raise ValueError(f"{pair!r} is not of the form {example}.")
+        if pairs.setdefault(key, value) != value:
+            raise ValueError(f"{key!r} is given two values.")
+    return pairs
+
+
+def to_number(text: str) -> float:
+    """A number or a percentage. Moving the point is exact, where dividing by 100 is not."""
+    digits = text.strip().removesuffix("%")
+    try:
+        mantissa, _, exponent = digits.lower().partition("e")
+        number = float(f"{mantissa.strip()}e{int(exponent or 0) - 2 * ('%' in text)}")
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{text!r} is not a number such as 0.05 or 5%.")
+    return number
+
+
+def _integer_or_text(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _name(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError("Give a name, as text.")
+    return value
+
+
+def _share(value: object) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError("Give a number strictly between 0 and 1, such as 0.05.")
+    return float(value)
+
+
+def _parse_share(text: str) -> object:
+    try:
+        return to_number(text)
+    except ValueError:
+        return text  # The check then says what is wanted.
+
+
+def _effect(value: object) -> float:
+    if not (isinstance(value, Real) and 0 < abs(float(value)) < math.inf):
+        raise ValueError("Give the change to detect, a number other than 0.")
+    return float(value)
+
+
+def _folds(value: object) -> object:
+    if isinstance(value, Integral) and int(value) > MAX_FOLDS:
+        raise ValueError(f"Use at most {MAX_FOLDS}; 5 or 10 is plenty.")
+    return value if isinstance(value, str) else count(2).tidy(value)
+
+
+def _shares(value: object) -> object:
+    if isinstance(value, str) and value == "equal":
+        return value
+    if not isinstance(value, Mapping) or not all(
+        isinstance(share, Real) and 0 < float(share) < math.inf for share in value.values()
+    ):
+        raise ValueError('Give "equal", or a positive share of the units for each arm.')
+    return dict(value)
+
+
+def _parse_shares(text: str) -> object:
+    if text == "equal":
+        return text
+    return {arm: to_number(x) for arm, x in split_pairs([text], "control=0.9", last=True).items()}
+
+
+COLUMN = Rule("COLUMN", _name)
+COLUMNS = Rule("A,B", names_of, lambda texts: split_names(*texts))
+NAME = Rule("NAME", _name)
+ARM = Rule("VALUE")
+ARMS = Rule("VALUE", parse=lambda texts: texts[0] if len(texts) == 1 else list(texts))
+SHARE = Rule("SHARE", _share, once(_parse_share))
+SHARES = Rule("ARM=SHARE,...", _shares, once(_parse_shares))
+EFFECT = Rule("SIZE", _effect, once(to_number))
+FOLDS = Rule("N|COLUMN", _folds, once(_integer_or_text))
+SWITCH = choice((True, False))

@@ -1,0 +1,48 @@
+"""The seam between data and statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+from optvr.core.moments import Ints
+from optvr.core.request import Request
+from optvr.core.rows import RowExpr
+from optvr.core.scan import Label, Rows, Scan
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+
+
+class Source(Protocol):
+    """A table of units, wherever it is.
+
+    A source raises `DataError` for an absent or unusable column, an infinite covariate, a missing
+    or repeated unit, a missing cluster, a cluster found in two arms, strata or folds, and a call
+    that it cannot serve. Missing arms and outcomes are reported in the scan.
+    """
+
+    title: str  # what messages call it
+    gives_rows: bool  # whether it serves `sample` and `reduce`
+    names_rows: bool  # whether it serves `row_index`
+
+    def scan(self, request: Request) -> Scan:
+        """Reduce the table to moments."""
+
+    def sample(self, scan: Scan, limit: int | None) -> Rows:
+        """Seeded rows, about `scan.sample_quota(limit)` from each arm that has so many.
+
+        Clusters stay whole. With a unit or a cluster, neither the choice nor the order of rows
+        depends on the table's order. With no limit, a table in memory gives all its rows.
+        """
+
+    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
+        """Apply a picklable function to batches that cover the table and split no cluster."""
+
+    def row_index(self, positions: Ints) -> pd.Index:
+        """The rows at these positions, by the names that their owner knows them by."""
+
+    def find_gap(self, scan: Scan, outcome: int, arms: list[Label]) -> tuple[RowExpr, str] | None:
+        """A response that a row of these arms lacks, and where that row is, if it can be told."""

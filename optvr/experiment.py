@@ -1,0 +1,107 @@
+"""The `Experiment`: data, metrics and options as one frozen value, which every command runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from optvr.backends.base import Backend
+from optvr.backends.memory.source import MemorySource
+from optvr.backends.memory.table import TypedTable
+from optvr.backends.opening import input_files, open_data
+from optvr.compiler.compiled import CompiledMetric
+from optvr.core.errors import DataError, UndefinedError
+from optvr.core.moments import Floats
+from optvr.core.options import Options
+from optvr.core.request import Request
+from optvr.inference.analysis import Analysis, run_analysis
+from optvr.inference.arms import choose_arms
+from optvr.inference.comparison import Comparison, pairs_of
+from optvr.inference.missing import require_complete
+from optvr.inference.request import build_request
+from optvr.results import Result, Results
+
+_SAVED_WITH_MOMENTS = ("covariates", "folds", "seed", "unit", "cluster", "strata", "by")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """`data` is whatever the user gave. It is never shown, as it may be an address."""
+
+    data: object = field(repr=False)
+    metrics: Sequence[CompiledMetric]
+    options: Options
+
+    @cached_property
+    def request(self) -> Request:
+        return build_request(self.metrics, self.options)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The data files and the spec files."""
+        spans = (metric.definition.span("") for metric in self.metrics)
+        specs = dict.fromkeys(Path(span.file) for span in spans if span and span.file)
+        return [*input_files(self.data), *(path for path in specs if path.is_file())]
+
+    def open(self, request: Request | None = None) -> AbstractContextManager[Backend]:
+        in_memory = self.options.predictions
+        return open_data(self.data, request or self.request, self.options, in_memory=in_memory)
+
+    def load(self, request: Request | None = None) -> TypedTable:
+        """The columns that the request reads, in memory, wherever they were."""
+        request = request or self.request
+        with open_data(self.data, request, self.options, in_memory=True) as source:
+            return TypedTable(source.frame(), request.measures)
+
+    def analyze(self) -> Results:
+        options, analysis = self._run()
+        by_name = {metric.name: metric for metric in self.metrics}
+        return Results(*analysis, by_name, options.correction, self.inputs, vars(options))
+
+    def estimate(self) -> Result:
+        """The one result of one metric and two arms."""
+        if self.request.by:
+            raise DataError("`by` gives a result for each segment. Use optvr.analyze for those.")
+        (estimate,) = self._run(one_treatment=True)[1].estimates
+        if estimate.reason:
+            raise UndefinedError(estimate.reason)
+        return Results([estimate], (), {})[0]
+
+    def target(self) -> Floats:
+        """The regression target of one metric on each row; NaN on the rows of other arms."""
+        source = MemorySource(self.load())
+        scan = source.scan(self.request)
+        base, others = choose_arms(scan, self.options.control, self.options.treatment, True)
+        require_complete(source, scan, [base, *others])
+        at = Comparison(self.metrics[0], scan, 0, pairs_of(scan, base, others)[0]).linearization()
+        weights = {base: -at.v_b / at.v_g, others[0]: at.v_a / at.v_g}
+        by_cell = np.array([weights.get(cell.arm, at.v_a * np.nan) for cell in scan.cells])
+        rows = source.sample(scan, None)
+        return np.asarray(np.einsum("ip,ip->i", rows.responses[0], by_cell[rows.cell]))
+
+    def _run(self, one_treatment: bool = False) -> tuple[Options, Analysis]:
+        with self.open() as source:
+            options, request = self.options, self.request
+            if saved := source.saved_request:
+                options = _completed(options, saved)
+                dropping = saved.drop_missing and options.missing == "drop"
+                request = replace(build_request(self.metrics, options), drop_missing=dropping)
+            analysis = run_analysis(
+                source, self.metrics, request, options, one_treatment=one_treatment
+            )
+        return options, analysis
+
+
+def _completed(options: Options, saved: Request) -> Options:
+    """Saved moments supply the choices that the call does not repeat."""
+    kept = {
+        name: getattr(saved, name) for name in _SAVED_WITH_MOMENTS if not getattr(options, name)
+    }
+    if not saved.covariates:
+        kept.pop("folds", None)
+    return replace(options, **kept)

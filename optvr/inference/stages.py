@@ -1,0 +1,115 @@
+"""The stages that take each row of an analysis from a scan to an adjusted effect.
+
+A row on which the metric is undefined does not stop the others. Its `UndefinedError` is passed
+along in place of a value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from optvr.compiler.compiled import CompiledMetric
+from optvr.core.errors import UndefinedError
+from optvr.core.options import Options
+from optvr.core.scan import Rows, Scan
+from optvr.core.source import Source
+from optvr.inference.adjustment import Adjustment, with_fitted_g, with_given_g
+from optvr.inference.checks import Balance, balance_of
+from optvr.inference.comparison import Comparison, Pair
+from optvr.inference.contrast import Contrast, unadjusted
+from optvr.inference.crossfit import CrossFit, cross_fit, require_folds
+from optvr.inference.predictions import row_predictions
+from optvr.learners.base import Learner
+from optvr.learners.strategy import STRATEGIES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Task(NamedTuple):
+    """One metric, which is `outcome` of the scan, on one pair of arms."""
+
+    metric: CompiledMetric
+    scan: Scan
+    outcome: int
+    pair: Pair
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A task's effect with and without adjustment, for one draw of the folds."""
+
+    comparison: Comparison
+    plain: Contrast
+    adjustment: Adjustment
+    predictions: pd.DataFrame | None = None
+
+
+class Attempt(NamedTuple):
+    """The covariates' balance can be known even where the metric is undefined."""
+
+    task: Task
+    balance: Balance | None
+    solution: Solution | UndefinedError
+
+
+def solve(
+    source: Source,
+    tasks: Sequence[Task],
+    options: Options,
+    learner: Learner,
+    tick: Callable[[], None],
+) -> list[Attempt]:
+    """The tasks share one scan, and so one sample and one pass for their predictions."""
+    scan = tasks[0].scan
+    comparisons = _each(lambda task: Comparison(*task), tasks)
+    balances = [None if isinstance(c, UndefinedError) else balance_of(c) for c in comparisons]
+    solutions = _each(_unadjusted, comparisons)
+    if options.g is not None:
+        solutions = _each(_with_given_g, solutions)
+    elif scan.request.covariates:
+        defined = [own.comparison for own in solutions if isinstance(own, Solution)]
+        fits = cross_fit(source, defined, learner, STRATEGIES[options.strategy], tick)
+        rows = source.sample(scan, None) if options.predictions else None
+        fit_of = dict(zip(defined, fits, strict=True))
+        solutions = _each(
+            lambda own: _with_fit(source, own.plain, fit_of[own.comparison], options, rows),
+            solutions,
+        )
+    return list(map(Attempt, tasks, balances, solutions))
+
+
+def _each(
+    stage: Callable[[T], R], values: Sequence[T | UndefinedError]
+) -> list[R | UndefinedError]:
+    results: list[R | UndefinedError] = []
+    for value in values:
+        try:
+            results.append(value if isinstance(value, UndefinedError) else stage(value))
+        except UndefinedError as error:
+            results.append(error)
+    return results
+
+
+def _unadjusted(comparison: Comparison) -> Solution:
+    plain = unadjusted(comparison)
+    if comparison.scan.request.covariates:
+        require_folds(comparison)
+    return Solution(comparison, plain, Adjustment(plain))
+
+
+def _with_given_g(own: Solution) -> Solution:
+    return Solution(own.comparison, own.plain, with_given_g(own.comparison, own.plain))
+
+
+def _with_fit(
+    source: Source, plain: Contrast, fit: CrossFit, options: Options, rows: Rows | None
+) -> Solution:
+    adjustment = with_fitted_g(fit, plain, options)
+    predictions = row_predictions(source, fit, adjustment, rows) if rows else None
+    return Solution(fit.comparison, plain, adjustment, predictions)
