@@ -10,10 +10,10 @@ from typing import Any, cast
 
 from optvr.compiler.catalog import review_paths
 from optvr.compiler.compiled import CompiledMetric
-from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
 from optvr.compiler.pipeline import review_spec
 from optvr.compiler.python_specs import CURRENT_RUN, Rejected
 from optvr.compiler.review import Review, error_for
+from optvr.compiler.symbolic.deadline import DEFAULT_TIME_LIMIT
 from optvr.core.errors import OptvrWarning, SpecError, SpecPathError
 from optvr.spec import limits
 from optvr.spec.located import locate

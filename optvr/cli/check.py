@@ -10,8 +10,8 @@ import click
 
 from optvr.cli import REJECTED, UNUSABLE
 from optvr.compiler.catalog import review_paths
-from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import Review
+from optvr.compiler.symbolic.deadline import DEFAULT_TIME_LIMIT
 from optvr.core.errors import Diagnostic
 from optvr.metric import as_metric
 from optvr.report.diagnostics import RENDERERS

@@ -3,32 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass
 from itertools import islice
+from typing import Literal
 
 import sympy as sp
 
-from optvr.compiler.algebra import vanishes
-from optvr.compiler.deadline import attempt
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import Domain
-from optvr.compiler.intervals import MP, enclose, value_at
-from optvr.compiler.sampling import PLAIN, Sample, constants_in, sample
-from optvr.compiler.smoothness import diagonal_guards, h_has_no_value
-from optvr.compiler.verdicts import Cancellation, describe
+from optvr.compiler.smoothness import completed, h_has_no_value
+from optvr.compiler.symbolic.algebra import vanishes
+from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.domain import Domain
+from optvr.compiler.symbolic.intervals import MP, enclose, value_at
+from optvr.compiler.symbolic.sampling import PLAIN, Point, Sample, constants_in, describe, sample
 from optvr.spec.builder import real_form
 
 _POINTS = 400
 _ROUNDING = 1e-14  # of a formula's terms, where it was written with inexact floats
+
+
+@dataclass(frozen=True)
+class Cancellation:
+    """Whether h(a, b, c, c) = f(a, b). A refuted one has the `point` that shows it."""
+
+    status: Literal["proved", "tested", "refuted"]
+    evidence: str
+    point: Point | None = None
+    proved: bool = False
+
+
 _PROVED = Cancellation("proved", "h(a, b, c, c) - f(a, b) reduces to 0.", proved=True)
 
 
 def verify(derivation: Derivation, time_limit: float) -> Cancellation:
-    if not derivation.definition.is_symbolic:
-        from optvr.compiler.opaque import search_cancellation
-
-        untested = Cancellation("tested", "The search found no failure before its time ran out.")
-        return attempt(time_limit, lambda: search_cancellation(derivation), untested)
     check = _Check(derivation)
     steps = (check.by_domain, check.at_plain_points, check.by_algebra, check.at_all_points)
     for step in (*steps, check.by_simplifying):
@@ -42,29 +49,23 @@ class _Check:
     def __init__(self, derivation: Derivation) -> None:
         assert derivation.f and derivation.h
         self.derivation, self.f, self.h = derivation, derivation.f, derivation.h
-        definition = derivation.definition
-        same = dict(zip(definition.g1, definition.g0, strict=True))
-        self.on_diagonal = real_form(self.h.expr.xreplace(same))
-        self.gap = self.on_diagonal - self.f.expr
+        self.gap = real_form(self.h.expr.xreplace(derivation.g1_as_g0)) - self.f.expr
         self.tried = 0
 
     @property
     def domain(self) -> Domain:
-        ordinary, _ = diagonal_guards(self.derivation)
+        ordinary, _ = self.derivation.diagonal_guards()
         return self.derivation.domain.extended(self.derivation.definition.g0, ordinary)
 
     def by_domain(self) -> Cancellation | None:
         if set(self.h.guards) - set(self.f.guards):
             undefined = h_has_no_value(self.derivation) or self.gap.has(sp.nan, sp.zoo)
             if undefined or self.domain.is_empty():
-                point = self._named(next(sample(self._free_domain, PLAIN), {}))
+                free = self.derivation.domain.extended(self.derivation.definition.g0, ())
+                point = self._named(next(sample(free, PLAIN), {}))
                 evidence = f"h has no value when g1 = g0, as at {describe(point)}."
                 return Cancellation("refuted", evidence, point, proved=True)
         return _PROVED if self.gap == 0 else None
-
-    @property
-    def _free_domain(self) -> Domain:
-        return self.derivation.domain.extended(self.derivation.definition.g0, ())
 
     def at_plain_points(self) -> Cancellation | None:
         return self._refute(sample(self.domain, PLAIN))
@@ -92,16 +93,15 @@ class _Check:
                 named = self._named(point)
                 f = MP.nstr(value_at(self.f.expr, point), 6)
                 evidence = f"At {describe(named)}, f = {f} and h - f = {MP.nstr(gap.middle, 6)}."
-                return replace(_PROVED, status="refuted", evidence=evidence, point=named)
+                return Cancellation("refuted", evidence, named, proved=True)
         return None
 
     def _tolerance(self, point: Sample) -> float:
         """How far the last digit of each inexact constant could move the gap."""
         if not (self.f.rounded or self.h.rounded):
             return 0.0
-        total = MP.zero
+        total, place = MP.zero, completed(point, self.derivation.g1_as_g0)
         for formula in (self.f.expr, self.h.expr):
-            place = point | {c: point[d] for c, d in self._pairs}
             base = value_at(formula, place)
             for number in formula.atoms(sp.Rational):
                 if number.q > 10**6:
@@ -109,11 +109,7 @@ class _Check:
                     total += abs(value_at(nudged, place) - base)
         return total
 
-    @property
-    def _pairs(self) -> list[tuple[sp.Symbol, sp.Symbol]]:
-        definition = self.derivation.definition
-        return list(zip(definition.g1, definition.g0, strict=True))
-
     def _named(self, point: Sample) -> dict[str, float]:
         means = {s.name: point[s] for s in self.derivation.means if s in point}
-        return means | {s.name: point[d] for c, d in self._pairs if d in point for s in (c, d)}
+        pairs = self.derivation.g1_as_g0.items()
+        return means | {s.name: point[d] for c, d in pairs if d in point for s in (c, d)}

@@ -6,47 +6,21 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import sympy as sp
 
-from optvr.compiler.derivation import Derivation, without_caches
-from optvr.compiler.verdicts import Cancellation, Feasibility
-from optvr.core.errors import DataError, Diagnostic, UndefinedError
+from optvr.compiler.cancellation import Cancellation
+from optvr.compiler.explanation import Explanation, explain
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.proof import Proof
+from optvr.core.errors import DataError, UndefinedError
 from optvr.core.rows import RowExpr, columns_of, render
 from optvr.spec.binding import rebind
 from optvr.spec.definition import Definition
 
 if TYPE_CHECKING:
-    from optvr.compiler.explanation import Explanation
-    from optvr.compiler.linearize import Linearization, Linearizer
-
-
-@dataclass(frozen=True, eq=False)
-class Proof:
-    """The compiler's findings. They hold for any columns, so bound copies share one."""
-
-    derivation: Derivation
-    cancellation: Cancellation
-    feasibility: Feasibility
-    null_value: float | None
-    diagnostics: tuple[Diagnostic, ...] = ()
-    reduction: str | None = None  # how a vector g became a scalar
-
-    __getstate__ = without_caches
-
-    @cached_property
-    def mu_g(self) -> sp.Expr | None:
-        from optvr.compiler.explanation import closed_root
-
-        return closed_root(self.derivation, self.feasibility.root)
-
-    @cached_property
-    def linearizer(self) -> Linearizer:
-        from optvr.compiler.linearize import Linearizer
-
-        return Linearizer(self.derivation, self.feasibility)
+    from optvr.compiler.linearize import Linearization
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,13 +99,11 @@ class CompiledMetric:
 
     @property
     def v_a(self) -> tuple[sp.Expr, ...] | None:
-        v = self.proof.derivation.v
-        return v and v[: len(self.responses)]
+        return self.proof.derivation.v_a
 
     @property
     def v_b(self) -> tuple[sp.Expr, ...] | None:
-        v = self.proof.derivation.v
-        return v and v[len(self.responses) :]
+        return self.proof.derivation.v_b
 
     @property
     def v_g(self) -> sp.Expr | None:
@@ -178,9 +150,7 @@ class CompiledMetric:
 
     def explain(self) -> Explanation:
         """The derivation: text when printed, and typeset in a notebook."""
-        from optvr.compiler.explanation import explain
-
-        return explain(self)
+        return explain(self.name, self.definition, self.proof)
 
     @contextmanager
     def _at(self, mu1: Any, mu0: Any) -> Iterator[list[Any]]:

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.algebra import tidy
-from optvr.compiler.constraint import Constraint, is_free, mixture
-from optvr.compiler.deadline import attempt
-from optvr.compiler.derivation import Derivation
+from optvr.compiler.cancellation import Cancellation
+from optvr.compiler.feasibility.constraint import Constraint, mixture
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.proof import TIDYING_SECONDS, Proof, readable
+from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.derivation import Derivation
 from optvr.core.rows import render
 from optvr.spec.builder import Formula
+from optvr.spec.definition import Definition
 from optvr.spec.printing import Response, latex_text, spec_text
 from optvr.spec.symbols import GAMMA, MU_G, F, split_name
 
-if TYPE_CHECKING:
-    from optvr.compiler.compiled import CompiledMetric
-
-_TIDYING_SECONDS = 3.0
-_FACTORED_SYMBOLS = 4
 _BY_JAX = "computed by JAX"
 _LATEX_LABELS = {"mu_g": r"\mu_g", "f": "f", "h": "h", "v_g": "v_g", "g": "g(x)"}
 _LATEX_SYMBOLS = {
@@ -79,72 +77,33 @@ class Explanation(str):
         return str(self)
 
 
-def explain(metric: CompiledMetric) -> Explanation:
-    derivation, names = metric.proof.derivation, list(metric.responses)
-    steps = [_note("responses", f"response {n}", render(e), n) for n, e in metric.responses.items()]
-    if metric.positive:
-        steps.append(_note("positive", "positive", ", ".join(metric.positive)))
+def explain(name: str, definition: Definition, proof: Proof) -> Explanation:
+    derivation, names = proof.derivation, list(definition.responses)
+    steps = [_note("responses", f"response {n}", render(definition.responses[n]), n) for n in names]
+    if definition.positive:
+        steps.append(_note("positive", "positive", ", ".join(definition.positive)))
     h = derivation.definition.h
     h_step = _formula("h", h.expr if isinstance(h, Formula) else None)
     written = " ".join((derivation.definition.h_text or h_step.text).split())
-    steps += [_formula("f", metric.f), replace(h_step, text=written)]
-    if metric.proof.reduction:
-        steps.append(_note("reduction", "vector g", metric.proof.reduction))
-    steps.append(_verdict("cancellation", metric.cancellation.status, metric.cancellation.evidence))
-    for key, slopes in (("v_a", metric.v_a), ("v_b", metric.v_b)):
-        for name, slope in zip(names, slopes or [None] * len(names), strict=True):
-            steps.append(_formula(key, _tidy(slope, derivation), name, len(names) > 1))
-    steps += [_formula("v_g", _tidy(metric.v_g, derivation)), _constraint(derivation)]
-    steps.append(_verdict("feasibility", metric.feasibility.status, metric.feasibility.evidence))
-    if metric.feasibility.condition:
-        steps.append(_note("condition", "condition", metric.feasibility.condition))
     steps += [
-        _formula("mu_g", metric.mu_g, otherwise="found numerically on the data"),
-        *_targets(metric),
+        _formula("f", derivation.f.expr if derivation.f else None),
+        replace(h_step, text=written),
     ]
-    return Explanation.of(metric.name, metric.description, steps)
-
-
-def closed_root(derivation: Derivation, root: sp.Expr | None) -> sp.Expr | None:
-    """mu_g in its tidiest form."""
-    if root is None or not root.free_symbols:
-        return root
-
-    def tidied() -> sp.Expr:
-        constraint = Constraint(derivation)
-        if is_free(constraint.v_g) and not constraint.guards:
-            return mixture(*(_tidiest(end / constraint.v_g, derivation) for end in constraint.ends))
-        return min([root, tidy(root)], key=sp.count_ops)
-
-    return attempt(_TIDYING_SECONDS, tidied, root)
-
-
-def _tidy(expr: sp.Expr | None, derivation: Derivation) -> sp.Expr | None:
-    if expr is None:
-        return None
-    return attempt(_TIDYING_SECONDS, lambda: _tidiest(expr, derivation), expr)
-
-
-def _tidiest(expr: sp.Expr, derivation: Derivation) -> sp.Expr:
-    forms = [tidy(expr)]
-    if forms[0].is_Mul and len(expr.free_symbols) <= _FACTORED_SYMBOLS:
-        forms.append(sp.factor(forms[0]))
-    return min((_signed_as_written(form, derivation) for form in forms), key=sp.count_ops)
-
-
-def _signed_as_written(expr: sp.Expr, derivation: Derivation) -> sp.Expr:
-    """Factoring turns 1 - mu into -(mu - 1). This turns back the sums that f has the other way."""
-    written = derivation.f.expr.atoms(sp.Add) if derivation.f else set()
-
-    def turned(factor: sp.Expr) -> list[sp.Expr]:
-        base, power = factor.as_base_exp()
-        is_turned = power.is_Integer and -base in written and base not in written
-        return [(-1) ** power, (-base) ** power] if is_turned else [factor]
-
-    def product(term: sp.Expr) -> sp.Expr:
-        return sp.Mul(*(part for factor in sp.Mul.make_args(term) for part in turned(factor)))
-
-    return sp.Add(*map(product, sp.Add.make_args(expr)))
+    if proof.reduction:
+        steps.append(_note("reduction", "vector g", proof.reduction))
+    steps.append(_verdict("cancellation", proof.cancellation))
+    for key, slopes in (("v_a", derivation.v_a), ("v_b", derivation.v_b)):
+        for member, slope in zip(names, slopes or [None] * len(names), strict=True):
+            steps.append(_formula(key, readable(slope, derivation), member, len(names) > 1))
+    steps += [_formula("v_g", readable(derivation.v_g, derivation)), _constraint(derivation)]
+    steps.append(_verdict("feasibility", proof.feasibility))
+    if proof.feasibility.condition:
+        steps.append(_note("condition", "condition", proof.feasibility.condition))
+    steps += [
+        _formula("mu_g", proof.mu_g, otherwise="found numerically on the data"),
+        *_targets(proof),
+    ]
+    return Explanation.of(name, definition.description, steps)
 
 
 def _over_one_denominator(expr: sp.Expr) -> sp.Expr:
@@ -161,25 +120,25 @@ def _constraint(derivation: Derivation) -> Step:
         latex = r"v_g \mu_g &= (1 - \gamma) v_a^T \mu_1 - \gamma v_b^T \mu_0"
         return Step("constraint", "constraint", text, latex)
     constraint = Constraint(derivation)
-    ends = attempt(_TIDYING_SECONDS, lambda: constraint.ends, constraint.raw_ends)
-    rhs = mixture(*(_tidy(end, derivation) for end in ends))
-    left = _tidy(constraint.v_g * MU_G, derivation)
+    ends = attempt(TIDYING_SECONDS, lambda: constraint.ends, constraint.raw_ends)
+    rhs = mixture(*(readable(end, derivation) for end in ends))
+    left = readable(constraint.v_g * MU_G, derivation)
     text, latex = f"{spec_text(left)} = {spec_text(rhs)}", f"{_latex(left)} &= {_latex(rhs)}"
     return Step("constraint", "constraint", text, r"\text{constraint:}\quad " + latex)
 
 
-def _targets(metric: CompiledMetric) -> list[Step]:
-    steps = []
-    for arm, sign, slopes in (("treatment", 1, metric.v_a), ("control", -1, metric.v_b)):
+def _targets(proof: Proof) -> list[Step]:
+    derivation, steps = proof.derivation, []
+    for arm, sign, slopes in (("treatment", 1, derivation.v_a), ("control", -1, derivation.v_b)):
         head = f"t_{int(sign > 0)}"
-        if slopes is None or metric.v_g is None:
+        if slopes is None or derivation.v_g is None:
             text = "v_a.Y/v_g" if sign > 0 else "-v_b.Y/v_g"
             steps.append(_note("target", f"target, {arm}", text, arm))
             continue
-        is_constant = metric.mu_g is not None and metric.mu_g.is_Rational
-        v_g = metric.v_g.xreplace({MU_G: metric.mu_g}) if is_constant else metric.v_g
-        pairs = zip(metric.responses, slopes, strict=True)
-        terms = (_tidy(sign * v / v_g, metric.proof.derivation) * Response(n) for n, v in pairs)
+        is_constant = proof.mu_g is not None and proof.mu_g.is_Rational
+        v_g = derivation.v_g.xreplace({MU_G: proof.mu_g}) if is_constant else derivation.v_g
+        pairs = zip(derivation.definition.responses, slopes, strict=True)
+        terms = (readable(sign * v / v_g, derivation) * Response(n) for n, v in pairs)
         target = _over_one_denominator(sp.Add(*terms))
         steps.append(
             Step("target", f"target, {arm}", spec_text(target), f"{head} &= {_latex(target)}", arm)
@@ -208,8 +167,10 @@ def _note(key: str, label: str, text: str, member: str | None = None) -> Step:
     return Step(key, label, text, f"{_words(label)} &\\quad {_words(text)}", member)
 
 
-def _verdict(key: str, status: str, evidence: str) -> Step:
-    return Step(key, key, f"{status}. {evidence}", _note(key, key, status).latex)
+def _verdict(key: str, verdict: Cancellation | Feasibility) -> Step:
+    return Step(
+        key, key, f"{verdict.status}. {verdict.evidence}", _note(key, key, verdict.status).latex
+    )
 
 
 def _words(text: str) -> str:

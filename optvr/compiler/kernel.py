@@ -14,8 +14,9 @@ import numpy as np
 import sympy as sp
 
 from optvr.compiler.centring import Factors, factors_of, substitute, uncentre
-from optvr.compiler.compiled import CompiledMetric, Proof
-from optvr.compiler.lower import Program
+from optvr.compiler.compiled import CompiledMetric
+from optvr.compiler.proof import Proof
+from optvr.compiler.symbolic.lowering import Program
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Moments
 

@@ -9,30 +9,26 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
-import mpmath
 import numpy as np
 import sympy as sp
 
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.lower import NO_VALUE, Backend, BackendName, Program, as_mpf, mpmath_backend
-from optvr.compiler.roots import Array, Slope, choose_root
-from optvr.compiler.verdicts import Feasibility
+from optvr.compiler.feasibility.roots import choose_root
+from optvr.compiler.feasibility.solver import EXACT, Solver
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.lowering import Backend, BackendName, Program
 from optvr.core.errors import DataError
+from optvr.core.moments import Floats
 from optvr.spec.builder import Guard
 from optvr.spec.printing import spec_text
-from optvr.spec.symbols import GAMMA, MU_G
-
-_EXACT = mpmath.MPContext()
-_EXACT.dps = 50
-_EXACT_BACKEND = mpmath_backend(_EXACT)
 
 
 @dataclass(frozen=True)
 class Linearization:
     """The derivatives of h at the means, and the mean of the optimal g."""
 
-    v_a: Array
-    v_b: Array
+    v_a: Floats
+    v_b: Floats
     v_g: float
     mu_g: float
 
@@ -69,14 +65,13 @@ class Linearizer:
         """The means in the arithmetic to use, and v_a followed by v_b."""
         self._check_signs(means)
         if any(isinstance(mean, Fraction) for mean in means) and self.derivation.f:
-            means = [as_mpf(mean, _EXACT) for mean in means]
+            means = [EXACT.real(mean) for mean in means]
         else:
             means = [float(mean) for mean in means]
-        v = (
-            self._symbolic_gradient(means)
-            if self.derivation.f
-            else self.derivation.autodiff.gradient(means)
+        gradient = (
+            self._symbolic_gradient if self.derivation.f else self.derivation.autodiff.gradient
         )
+        v = gradient(means)
         if not all(map(math.isfinite, v)):
             raise NoValue("f has no finite value and slope at these means")
         return means, v
@@ -100,11 +95,12 @@ class Linearizer:
                 raise self._fault(symbol, mean, f"the metric is declared for a {wanted} one")
 
     def _symbolic_gradient(self, means: Sequence[Any]) -> list[Any]:
+        backend: Backend | BackendName = "float" if isinstance(means[0], float) else EXACT.backend
         for guard, program in self._f_guards:
-            value = _run(program, means)[0]
-            if not _holds(guard, value):
+            value = program.or_nan(means, backend)[0]
+            if not guard.allows(value):
                 raise self._fault(guard.expr, value, f"f {guard.action}")
-        value, *v = _run(self._gradient, means, 1 + len(means))
+        value, *v = self._gradient.or_nan(means, backend)
         return v if math.isfinite(value) else [math.nan]
 
     def _fault(self, expr: sp.Expr, value: Any, clause: str) -> NoValue:
@@ -124,12 +120,8 @@ class Linearizer:
             root = choose_root(slope, rhs, [abs(float(mean)) for mean in means[:8]])
             if root is not None:
                 return root, float(slope(np.array([root]))[0][0])
-        else:
-            exact = [as_mpf(mean, _EXACT) for mean in means]
-            root = self._closed_root(exact, gamma)
-            root = self.search(exact, rhs) if root is None else root
-            if root is not None:
-                return root, self._v_g_at(exact, root)
+        elif (root := self._solver.solve(means, gamma, rhs)) is not None:
+            return root, self._solver.v_g_at(means, root)
         condition = self.feasibility.condition
         raise NoValue(
             f"no mean of g satisfies v_g * mu_g = {rhs:.6g} at these means"
@@ -137,44 +129,9 @@ class Linearizer:
             + ". The additive `h: f - g1 + g0` always has one"
         )
 
-    def _closed_root(self, means: Sequence[Any], gamma: float) -> float | None:
-        if self.feasibility.root is None:
-            return None
-        root = float(_run(self._root, [*means, _EXACT.mpf(gamma)])[0])
-        corners = not self.feasibility.root.is_number  # at a constant root they were examined
-        return root if math.isfinite(self._v_g_at(means, root, corners)) else None
-
-    def search(self, means: Sequence[Any], rhs: float) -> float | None:
-        """A root that floats find and that 50-digit arithmetic confirms."""
-
-        def is_root(root: float) -> bool:
-            return abs(self._v_g_at(means, root) * root - rhs) <= 1e-6 * abs(rhs)
-
-        means = [as_mpf(mean, _EXACT) for mean in means]
-        floats = [np.float64(float(mean)) for mean in means]
-        return choose_root(self._slope(floats), rhs, self.feasibility.landmarks, is_root)
-
-    def _v_g_at(self, means: Sequence[Any], root: float, corners: bool = True) -> float:
-        """NaN unless h is defined there, with a slope that is not 0."""
-        if not math.isfinite(root):
-            return math.nan
-        guards = self.derivation.h_guards
-        v_g, *values = _run(self._v_g, [*means, _EXACT.mpf(root)], 1 + len(guards))
-        checked = [
-            (g, x) for g, x in zip(guards, values, strict=True) if corners or g.kind != "corner"
-        ]
-        return (float(v_g) or math.nan) if all(_holds(*pair) for pair in checked) else math.nan
-
-    def _slope(self, means: Sequence[Any]) -> Slope:
-        def slope(c: Array) -> tuple[Array, Array]:
-            v_g, *values = self._v_g([*means, c], "numpy")
-            v_g, label = v_g + np.zeros_like(c), np.zeros_like(c)
-            for guard, value in zip(self.derivation.h_guards, values, strict=True):
-                v_g = np.where(value > 0 if guard.kind == "positive" else value != 0, v_g, np.nan)
-                label = (2 * label + (value > 0)) % 2**40
-            return v_g, label
-
-        return slope
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.derivation, self.feasibility.root, self.feasibility.landmarks)
 
     @cached_property
     def _f_guards(self) -> list[tuple[Guard, Program]]:
@@ -185,27 +142,6 @@ class Linearizer:
     def _gradient(self) -> Program:
         assert self.derivation.f and self.derivation.v
         return Program([self.derivation.f.expr, *self.derivation.v], self.derivation.means)
-
-    @cached_property
-    def _v_g(self) -> Program:
-        outputs = [self.derivation.v_g, *(guard.expr for guard in self.derivation.h_guards)]
-        return Program(outputs, [*self.derivation.means, MU_G])
-
-    @cached_property
-    def _root(self) -> Program:
-        return Program([self.feasibility.root], [*self.derivation.means, GAMMA])
-
-
-def _run(program: Program, values: Sequence[Any], outputs: int = 1) -> list[Any]:
-    backend: Backend | BackendName = "float" if isinstance(values[0], float) else _EXACT_BACKEND
-    try:
-        return program(values, backend)
-    except NO_VALUE:
-        return [math.nan] * outputs
-
-
-def _holds(guard: Guard, value: Any) -> bool:
-    return bool(value > 0 if guard.kind == "positive" else abs(value) > 0)
 
 
 def _may_be_zero(symbol: sp.Symbol) -> bool:

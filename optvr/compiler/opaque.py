@@ -1,44 +1,29 @@
-"""The passes for a metric with no symbolic form: seeded float64 searches, which prove nothing."""
+"""`smoothness` and `cancellation` for a metric with no symbolic form.
+
+These are seeded searches in float64, so they can find a failure but never prove that there is none.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import GAMMA_GUARDS
-from optvr.compiler.roots import Array, choose_root
-from optvr.compiler.sampling import sample
+from optvr.compiler.cancellation import Cancellation
 from optvr.compiler.smoothness import AtNoEffect
-from optvr.compiler.verdicts import Cancellation, Feasibility, describe
-from optvr.spec.symbols import GAMMA
+from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.sampling import describe
+from optvr.core.moments import Floats
+from optvr.spec.definition import Opaque
 
-_POINTS = 500
-_SOLVED_POINTS = 80
 _EPSILON = 2.0**-52
-_TAME = 300.0  # beyond this, floats overflow in exp and may miss a root that exists
-
-
-@lru_cache(maxsize=8)
-def _points(derivation: Derivation) -> tuple[Array, Array, Array]:
-    """Means at which f is differentiable, with a mean of g and a gamma for each."""
-    g0 = derivation.definition.g0
-    guards = [*GAMMA_GUARDS, *derivation.g_guards]
-    domain = derivation.domain.extended([*g0, GAMMA], guards)
-    rows = np.array([list(point.values()) for point in sample(domain, _POINTS)])
-    rows, size = rows.reshape(-1, len(domain.symbols)), len(derivation.means)
-    if len(rows):
-        value, slopes = derivation.autodiff.f(rows[:, :size])
-        rows = rows[np.isfinite(value) & np.isfinite(slopes).all(axis=1)]
-    return rows[:, :size], rows[:, size:-1], rows[:, -1]
 
 
 def has_slope(derivation: Derivation) -> bool | None:
     """None if no point of f's domain was found."""
-    means = _points(derivation)[0]
+    means = derivation.autodiff.points[0]
     if not len(means):
         return None
     value, slopes = derivation.autodiff.f(means)
@@ -46,7 +31,7 @@ def has_slope(derivation: Derivation) -> bool | None:
 
 
 def at_no_effect(derivation: Derivation) -> AtNoEffect:
-    means = _points(derivation)[0]
+    means = derivation.autodiff.points[0]
     half = _moderate(means)[:, means.shape[1] // 2 :]
     same, f = np.hstack([half, half]), derivation.autodiff.f
     same = same[np.isfinite(f(same)[0])] if len(same) else same
@@ -72,22 +57,22 @@ def h_uses_g(derivation: Derivation) -> bool:
     return bool(np.nan_to_num(derivation.autodiff.h(apart)[1][:, -2 * q :]).any())
 
 
-def _moderate(rows: Array) -> Array:
+def _moderate(rows: Floats) -> Floats:
     return rows[((np.abs(rows) > 0.05) & (np.abs(rows) < 20)).all(axis=1)]
 
 
-def _diagonal(derivation: Derivation) -> Array:
+def _diagonal(derivation: Derivation) -> Floats:
     """Rows for h, with g1 = g0, at which it has a value."""
-    means, c, _ = _points(derivation)
+    means, c, _ = derivation.autodiff.points
     rows = np.hstack([means, c, c])
     return rows[np.isfinite(derivation.autodiff.h(rows)[0])] if len(rows) else rows
 
 
-def _is_smooth(function: Callable[[Array], tuple[Array, Array]], rows: Array) -> bool:
+def _is_smooth(function: Callable[[Floats], tuple[Floats, Floats]], rows: Floats) -> bool:
     """Across a corner or a jump, the change in slope or value does not shrink with the step."""
     direction = np.random.default_rng(0).uniform(-1, 1, rows.shape) * rows
 
-    def changes(step: float) -> Array:
+    def changes(step: float) -> Floats:
         (up, up_slopes), (down, down_slopes) = (
             function(rows + s * direction) for s in (step, -step)
         )
@@ -96,14 +81,17 @@ def _is_smooth(function: Callable[[Array], tuple[Array, Array]], rows: Array) ->
     value, slopes = function(rows)
     scale = np.abs(value) + np.abs(slopes * rows).sum(axis=1) + 1e-3
     near, far = changes(1e-10), changes(1e-5)
-    rough = ((near > 0.5 * far) & (near > 1e-7 * scale)).any(axis=0) | ~np.isfinite(near).all(
-        axis=0
-    )
-    return bool((rough | ~np.isfinite(scale)).mean() < 0.5)
+    rough = ((near > 0.5 * far) & (near > 1e-7 * scale)) | ~np.isfinite(near)
+    return bool((rough.any(axis=0) | ~np.isfinite(scale)).mean() < 0.5)
 
 
-def search_cancellation(derivation: Derivation) -> Cancellation:
-    rows, (means, c, _) = _diagonal(derivation), _points(derivation)
+def verify(derivation: Derivation, time_limit: float) -> Cancellation:
+    untested = Cancellation("tested", "The search found no failure before its time ran out.")
+    return attempt(time_limit, lambda: _search_cancellation(derivation), untested)
+
+
+def _search_cancellation(derivation: Derivation) -> Cancellation:
+    rows, (means, c, _) = _diagonal(derivation), derivation.autodiff.points
     if not len(rows):
         point = _named(derivation, np.hstack([means[0], c[0], c[0]]))
         return Cancellation(
@@ -113,7 +101,9 @@ def search_cancellation(derivation: Derivation) -> Cancellation:
     for factor in (0.9993, 1.0011, 1.0023):  # rounding error is erratic, and a true gap is not
         failing &= np.abs(_gaps(derivation, rows * factor)[1] - gap) < 0.1 * np.abs(gap)
     if not failing.any():
-        evidence = f"No failure at {len(rows)} points in float64; {derivation.opacity}."
+        parts = (derivation.definition.f, derivation.definition.h)
+        reason = next(part.reason for part in parts if isinstance(part, Opaque))
+        evidence = f"No failure at {len(rows)} points in float64; {reason}."
         return Cancellation("tested", evidence)
     first = int(np.argmax(failing))
     point = _named(derivation, rows[first])
@@ -121,7 +111,7 @@ def search_cancellation(derivation: Derivation) -> Cancellation:
     return Cancellation("refuted", evidence, point)
 
 
-def _gaps(derivation: Derivation, rows: Array) -> tuple[Array, Array, Any]:
+def _gaps(derivation: Derivation, rows: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
     """f, h - f, and whether that is more than rounding explains."""
     f = derivation.autodiff.f(rows[:, : len(derivation.means)])[0]
     h, slopes = derivation.autodiff.h(rows)
@@ -130,45 +120,5 @@ def _gaps(derivation: Derivation, rows: Array) -> tuple[Array, Array, Any]:
         return f, h - f, (np.abs(h - f) > 500 * noise) & (np.abs(h) > 1e-6 * np.abs(f))
 
 
-def _named(derivation: Derivation, row: Sequence[float] | Array) -> dict[str, float]:
-    symbols = [*derivation.means, *derivation.definition.g1, *derivation.definition.g0]
-    return {symbol.name: float(x) for symbol, x in zip(symbols, row, strict=True)}
-
-
-def search_feasibility(derivation: Derivation) -> Feasibility:
-    found: dict[bool, list[dict[str, float]]] = {True: [], False: []}
-    all_means, _, gammas = _points(derivation)
-    for means, gamma in zip(all_means[:_SOLVED_POINTS], gammas, strict=False):
-        rhs = derivation.autodiff.rhs(means, gamma)
-        has_root = choose_root(derivation.autodiff.slope(means), rhs) is not None
-        is_tame = all(x == 0 or 1e-6 < abs(x) < 1e6 for x in means) and (
-            not rhs or 1 / _TAME < abs(rhs) < _TAME
-        )
-        if has_root or (
-            is_tame
-            and (not rhs or 1 / 20 < abs(rhs) < 20 or _is_out_of_reach(derivation, means, rhs))
-        ):
-            names = [symbol.name for symbol in (*derivation.means, GAMMA)]
-            found[has_root].append(dict(zip(names, map(float, [*means, gamma]), strict=True)))
-        if all(found.values()):
-            hit, miss = found[True][0], found[False][0]
-            evidence = f"A search found a root at {describe(hit)}, and none at {describe(miss)}."
-            condition = "a real solution of v_g * mu_g = (1 - gamma) v_a . mu1 - gamma v_b . mu0"
-            return Feasibility("conditional", evidence, condition=condition, point=miss)
-    if found[True]:
-        return Feasibility(
-            "feasible", f"A search found a root at all {len(found[True])} points tried."
-        )
-    if found[False]:
-        evidence = f"A search found no root at any of the {len(found[False])} points tried."
-        return Feasibility("infeasible", evidence, point=found[False][0])
-    return Feasibility("undecided", "No point of the domain could be examined.")
-
-
-def _is_out_of_reach(derivation: Derivation, means: Array, rhs: float) -> bool:
-    """Whether the left side has settled at both extremes, so that floats hide no root."""
-    c = np.array([s * x for x in (1e-30, 1e-15, 1e15, 1e30) for s in (1, -1)])
-    with np.errstate(all="ignore"):
-        left = np.nan_to_num(derivation.autodiff.slope(means.tolist())(c)[0] * c / rhs)
-    drift = np.concatenate([left[:2] - left[2:4], left[6:] - left[4:6]])
-    return not ((drift > 1e-3) & (np.concatenate([left[:2], left[6:]]) < 1)).any()
+def _named(derivation: Derivation, row: Floats) -> dict[str, float]:
+    return {symbol.name: float(x) for symbol, x in zip(derivation.h_inputs, row, strict=True)}

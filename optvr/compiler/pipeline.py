@@ -8,15 +8,21 @@ from typing import Any
 
 from optvr.compiler import smoothness
 from optvr.compiler.cancellation import verify
-from optvr.compiler.compiled import Proof
-from optvr.compiler.deadline import BEYOND_REACH, DEFAULT_TIME_LIMIT, OutOfTime, attempt, within
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.feasibility import decide
+from optvr.compiler.feasibility.decision import decide
+from optvr.compiler.feasibility.vector import reduce_to_scalar
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.proof import Proof
 from optvr.compiler.repairs import Repairs
 from optvr.compiler.review import Review
 from optvr.compiler.smoothness import AtNoEffect
-from optvr.compiler.vector import reduce_to_scalar
-from optvr.compiler.verdicts import Feasibility
+from optvr.compiler.symbolic.deadline import (
+    BEYOND_REACH,
+    DEFAULT_TIME_LIMIT,
+    OutOfTime,
+    attempt,
+    within,
+)
+from optvr.compiler.symbolic.derivation import Derivation
 from optvr.core.errors import Diagnostic, SpecError
 from optvr.spec.definition import Definition
 from optvr.spec.front_end import define
@@ -121,7 +127,9 @@ class _Passes:
 
     def _check_h(self) -> bool:
         is_symbolic = self.definition.is_symbolic
-        cancellation = self.review.cancellation = verify(self.derivation, self.time_limit)
+        cancellation = self.review.cancellation = (
+            verify if is_symbolic else import_module("optvr.compiler.opaque").verify
+        )(self.derivation, self.time_limit)
         if cancellation.status == "refuted":
             message = "h must equal f when g1 = g0, or the adjustment would bias the estimate."
             self._note("cancellation-fails", "h", f"{message} {cancellation.evidence}")

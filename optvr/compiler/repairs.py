@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import sympy as sp
 
-from optvr.compiler.constraint import Constraint
-from optvr.compiler.deadline import attempt
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.intervals import float_at
-from optvr.compiler.sampling import PLAIN, sample
+from optvr.compiler.feasibility.constraint import Constraint
+from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.intervals import float_at
+from optvr.compiler.symbolic.sampling import PLAIN, sample
 from optvr.core.errors import SpecError
 from optvr.spec.builder import Formula
 from optvr.spec.definition import Definition, Opaque

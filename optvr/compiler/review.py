@@ -6,8 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from optvr.compiler.compiled import Proof, default_name
-from optvr.compiler.verdicts import Cancellation, Feasibility
+from optvr.compiler.cancellation import Cancellation
+from optvr.compiler.compiled import default_name
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.proof import Proof
 from optvr.core.errors import (
     CancellationError,
     Diagnostic,

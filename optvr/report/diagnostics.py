@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from optvr.compiler.constraint import quote
+from optvr.compiler.feasibility.constraint import quote
 from optvr.compiler.review import Review
 from optvr.core.errors import Diagnostic
 

@@ -41,11 +41,17 @@ class Guard:
 
     `expr` must be above 0 (positive) or other than 0 (nonzero, corner). At a corner the formula
     keeps its value and loses its slope. `action` completes "f ...", with "it" for `expr`.
+    `diverges` marks a positive guard at whose zero the formula is infinite, as a log is.
     """
 
     expr: sp.Expr
     kind: Literal["positive", "nonzero", "corner"]
-    action: str
+    action: str = ""
+    diverges: bool = False
+
+    def allows(self, value: float) -> bool:
+        """Whether the guard holds where `expr` has this value or sign. NaN never passes."""
+        return bool(value > 0 if self.kind == "positive" else abs(value) > 0)
 
     def xreplace(self, replacements: Mapping[sp.Expr, sp.Expr]) -> Guard:
         return replace(self, expr=real_form(self.expr.xreplace(replacements)))
@@ -79,7 +85,7 @@ _UNWANTED: Mapping[type, Callable[[sp.Expr], sp.Expr]] = {
     sp.cot: lambda x: sp.cos(x) / sp.sin(x),
 }
 _NEEDS: Mapping[str, Callable[[sp.Expr], Guard]] = {
-    "log": lambda x: Guard(x, "positive", "takes its log"),
+    "log": lambda x: Guard(x, "positive", "takes its log", diverges=True),
     "tan": lambda x: Guard(sp.cos(x), "nonzero", "divides by it in tan"),
     "asin": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in asin"),
     "acos": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in acos"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -12,12 +12,17 @@ from optvr.core.errors import Span
 from optvr.core.rows import RowExpr
 from optvr.spec.builder import Formula
 
+if TYPE_CHECKING:
+    import jax
+
+JaxFunction = Callable[..., "jax.Array"]
+
 
 @dataclass(frozen=True)
 class Opaque:
     """A jax function with no symbolic form. Every argument of `function` is a 1-D vector."""
 
-    function: Callable[..., Any]
+    function: JaxFunction
     reason: str
 
 

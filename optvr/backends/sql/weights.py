@@ -12,7 +12,7 @@ import numpy as np
 
 from optvr.compiler.centring import uncentre
 from optvr.compiler.compiled import CompiledMetric
-from optvr.compiler.lower import Backend, Program
+from optvr.compiler.symbolic.lowering import Backend, Program
 from optvr.core.rows import Call, Column, Number, RowExpr
 from optvr.core.scan import Label, Scan
 from optvr.spec.symbols import GAMMA, MU_G

@@ -9,15 +9,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.calculus import derivative
-from optvr.compiler.deadline import BEYOND_REACH
-from optvr.compiler.intervals import INF, MP, Interval, enclose, value_at
-from optvr.compiler.zeros import Number, Zeros, between, crossing, scan_points, zeros
+from optvr.compiler.symbolic.calculus import derivative
+from optvr.compiler.symbolic.deadline import BEYOND_REACH
+from optvr.compiler.symbolic.intervals import INF, MP, Interval, enclose, value_at
+from optvr.compiler.symbolic.zeros import Number, Zeros, between, crossing, scan_points, zeros
 from optvr.spec.builder import Guard
 
 _ZERO = Number.of(sp.S.Zero)
@@ -39,6 +39,9 @@ class Segment:
     def inner(self) -> Any:
         return between(*self.interval)
 
+    def __contains__(self, value: Any) -> bool:
+        return bool(self.left.value < value < self.right.value)
+
 
 @lru_cache(maxsize=1024)
 def segments(guards: tuple[Guard, ...], x: sp.Symbol) -> tuple[tuple[Segment, ...], bool]:
@@ -50,18 +53,13 @@ def segments(guards: tuple[Guard, ...], x: sp.Symbol) -> tuple[tuple[Segment, ..
             expr = smooth_on(guard.expr, x, segment)
             cuts = zeros(expr, x, segment.interval)
             complete &= cuts.complete
-            ends = pairwise([segment.left, *cuts.places, segment.right])
-            parts += [Segment(*pair) for pair in ends if _holds(guard, expr, x, Segment(*pair))]
+            pieces = starmap(Segment, pairwise([segment.left, *cuts.places, segment.right]))
+            parts += [p for p in pieces if guard.allows(enclose(expr, {x: p.inner}, 800).sign)]
         found = parts
         if not complete and len(found) > _MOST_SEGMENTS:  # as for tan, they may never end
             nearest = sorted(found, key=lambda s: abs(s.inner))[:_MOST_SEGMENTS]
             found = [segment for segment in found if segment in nearest]
     return tuple(found), complete
-
-
-def _holds(guard: Guard, expr: sp.Expr, x: sp.Symbol, segment: Segment) -> bool:
-    sign = enclose(expr, {x: segment.inner}, 800).sign
-    return sign > 0 if guard.kind == "positive" else sign != 0
 
 
 def smooth_on(expr: sp.Expr, x: sp.Symbol, segment: Segment) -> sp.Expr:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import sympy as sp
 
-from optvr.compiler.domain import Domain
-from optvr.compiler.intervals import float_at
+from optvr.compiler.symbolic.domain import Domain
+from optvr.compiler.symbolic.intervals import float_at
 from optvr.spec.builder import Guard
 
 Sample = dict[sp.Symbol, float]
+Point = Mapping[str, float]  # the same by the symbols' names, as verdicts report it
 
 PLAIN = 8  # the first points have short, moderate coordinates, to be quoted in messages
 _REDRAWS = 60
@@ -34,7 +35,7 @@ def sample(domain: Domain, count: int, landmarks: Sequence[float] = ()) -> Itera
         draw = _Draw(domain, generator, index, landmarks)
         point = {symbol: draw(symbol) for symbol in domain.symbols}
         for _ in range(_REDRAWS):  # draw again only what a failing guard depends on
-            failing = [guard for guard in domain.joint if not _looks_met(guard, point)]
+            failing = [guard for guard in domain.joint if not looks_met(guard, point)]
             if not failing:
                 break
             for guard in failing:
@@ -44,9 +45,9 @@ def sample(domain: Domain, count: int, landmarks: Sequence[float] = ()) -> Itera
             yield point
 
 
-def _looks_met(guard: Guard, point: Sample) -> bool:
-    value = float_at(guard.expr, point)
-    return value > 0 if guard.kind == "positive" else abs(value) > 0
+def looks_met(guard: Guard, point: Sample) -> bool:
+    """A quick test in floats, which rounding can mislead."""
+    return guard.allows(float_at(guard.expr, point))
 
 
 class _Draw:
@@ -112,8 +113,13 @@ def descend(
         moved = [s for s in domain.symbols if generator.random() < 0.5] or domain.symbols
         trial = best | {s: best[s] * math.exp(generator.gauss(0, reach)) for s in moved}
         usable = all(1e-100 < abs(trial[symbol]) < 1e100 for symbol in moved)
-        if usable and all(_looks_met(guard, trial) for guard in domain.guards):
+        if usable and all(looks_met(guard, trial) for guard in domain.guards):
             found = cost(trial)
             if found < lowest and domain.contains(trial):
                 best, lowest = trial, found
     return best
+
+
+def describe(point: Point, most: int = 8) -> str:
+    parts = [f"{name} = {value:.10g}" for name, value in point.items()]
+    return ", ".join(parts if len(parts) <= most else [*parts[: most - 1], "...", parts[-1]])

@@ -9,10 +9,10 @@ from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.algebra import tidy
-from optvr.compiler.curves import Arc, Segment, arc, segments
-from optvr.compiler.intervals import INF, MP, Interval, enclose
-from optvr.compiler.zeros import Number
+from optvr.compiler.symbolic.algebra import tidy
+from optvr.compiler.symbolic.curves import Arc, arc, segments
+from optvr.compiler.symbolic.intervals import INF, MP, Interval, enclose
+from optvr.compiler.symbolic.zeros import Number
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import MU_G
 
@@ -55,7 +55,7 @@ class Shape:
 
     def takes(self, level: Any) -> bool:
         if level == 0:
-            inside = any(s.left.value < 0 < s.right.value for s in self._segments)
+            inside = any(0 in s for s in self._segments)
             return inside and bool(enclose(self.slope, {MU_G: 0}).sign)
         return any(a.takes(level) for a in self.arcs) or any(self._smooth_joins(level))
 
@@ -80,7 +80,7 @@ class Shape:
             end, start = before.stops[-1], after.stops[0]
             if end.place == start.place and end.height.ties(level) and start.height.ties(level):
                 allowed = segments(tuple(g for g in self.guards if g.kind != "corner"), MU_G)[0]
-                if any(_holds(segment, end.place.value) for segment in allowed):
+                if any(end.place.value in segment for segment in allowed):
                     yield end.place
 
     @cached_property
@@ -116,7 +116,7 @@ class Shape:
             return self._inverse(level)
         wanted = Number.of(level)
         levels = [a for a in self.arcs if a.is_level and a.takes(wanted.value)]
-        if any(_holds(a.segment, 1) for a in levels):
+        if any(1 in a.segment for a in levels):
             return sp.S.One
         try:
             found = [p for a in self.arcs for p in a.solutions(wanted, MU_G)]
@@ -166,7 +166,3 @@ class Shape:
             elif MP.isfinite(low.value) or MP.isfinite(high.value):
                 parts.append(f"{level} > {low}" if MP.isfinite(low.value) else f"{level} < {high}")
         return " or ".join(dict.fromkeys(parts)) or f"any {level}"
-
-
-def _holds(segment: Segment, value: Any) -> bool:
-    return bool(segment.left.value < value < segment.right.value)

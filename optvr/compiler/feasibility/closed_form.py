@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from optvr.compiler.algebra import looks_zero, seldom_zero, tidy, vanishes
-from optvr.compiler.constraint import Constraint, is_free, quote
-from optvr.compiler.domain import Cell
-from optvr.compiler.intervals import Interval, enclose, float_at
-from optvr.compiler.sampling import Sample
-from optvr.compiler.smoothness import h_is_smooth_at
+from optvr.compiler.feasibility.constraint import Constraint, Method, is_free, quote
+from optvr.compiler.symbolic.algebra import looks_zero, seldom_zero, tidy, vanishes
+from optvr.compiler.symbolic.calculus import FINE, is_differentiable
+from optvr.compiler.symbolic.domain import Cell
+from optvr.compiler.symbolic.intervals import Interval, enclose, float_at
+from optvr.compiler.symbolic.lowering import Program
+from optvr.compiler.symbolic.sampling import Sample, sample
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import MU_G
 
@@ -28,8 +29,15 @@ class Branch:
     needs: tuple[Guard, ...]
     obstacle: str | None = None  # why it is a root nowhere
 
+    @property
+    def positive(self) -> list[Guard]:
+        return [need for need in self.needs if need.kind == "positive"]
 
-class Explicit:
+    def signs(self, cell: Cell) -> set[int]:
+        return {cell.sign(need.expr) for need in self.positive}
+
+
+class Explicit(Method):
     rigorous = True
 
     def __init__(
@@ -42,20 +50,28 @@ class Explicit:
 
     def _branch(self, root: sp.Expr, shared: Sequence[Guard]) -> Branch:
         needs = list(shared)
-        slope = Guard(self.constraint.v_g, "nonzero", "")
+        slope = Guard(self.constraint.v_g, "nonzero")
         for guard in (*self.constraint.guards, slope):
             need = guard.xreplace({MU_G: root})
             if need.expr.has(*_NO_VALUE) or self._always_zero(need.expr):
-                if guard.kind == "corner" and h_is_smooth_at(self.constraint.derivation, root):
+                if guard.kind == "corner" and self._h_is_smooth_at(root):
                     continue
                 return Branch(root, (), _obstacle(guard, slope))
-            if need.expr.is_number and not _verdict(need, {}):
-                return Branch(root, (), _obstacle(guard, slope))
             if not need.expr.is_number:
-                needs.append(
-                    Guard(tidy(need.expr) if guard is not slope else need.expr, need.kind, "")
-                )
+                needs.append(Guard(need.expr if guard is slope else tidy(need.expr), need.kind))
+            elif not _verdict(need, {}):
+                return Branch(root, (), _obstacle(guard, slope))
         return Branch(root, tuple(dict.fromkeys(needs)))
+
+    def _h_is_smooth_at(self, root: sp.Expr) -> bool:
+        """Whether h is differentiable at g1 = g0 = root, though its formula has a corner there."""
+        derivation, inputs = self.constraint.derivation, self.domain.symbols
+        assert derivation.h is not None
+        program, places = Program([root], inputs), []
+        for point in sample(self.domain, 3):
+            (mu_g,) = program([FINE.real(point[symbol]) for symbol in inputs], FINE.backend)
+            places.append({**point, derivation.g1: mu_g, derivation.g0: mu_g})
+        return is_differentiable(derivation.h.expr, derivation.h_inputs, places)
 
     def _always_zero(self, expr: sp.Expr) -> bool:
         return expr == 0 or (looks_zero(expr, self.domain) and vanishes(expr, self.domain))
@@ -65,16 +81,16 @@ class Explicit:
         return True if True in answers else None if None in answers else False
 
     def proves(self, answer: bool) -> bool:
-        signed = [n.expr for branch in self._open for n in branch.needs if n.kind == "positive"]
+        signed = [n.expr for branch in self._open for n in branch.positive]
         cells = self.domain.cells(signed) if signed else [self.domain.whole()]
         if not answer:
-            return all(_fails(branch, cell) for cell in cells for branch in self._open)
+            return all(-1 in b.signs(cell) for cell in cells for b in self._open)
         usable = [b for b in self._open if all(seldom_zero(n.expr, self.domain) for n in b.needs)]
-        return all(any(_succeeds(branch, cell) for branch in usable) for cell in cells)
+        return all(any(b.signs(cell) <= {1} for b in usable) for cell in cells)
 
     def margin(self, point: Sample, answer: bool) -> float:
         slacks = [
-            min((_slack(n, point) for n in branch.needs if n.kind == "positive"), default=math.inf)
+            min((_slack(n, point) for n in branch.positive), default=math.inf)
             for branch in self._open
         ]
         best = max(slacks, default=-math.inf)
@@ -87,9 +103,7 @@ class Explicit:
         whole = self.domain.whole()
         options = []
         for branch in self._open:
-            open_needs = [
-                n for n in branch.needs if n.kind == "positive" and whole.sign(n.expr) <= 0
-            ]
+            open_needs = [n for n in branch.positive if whole.sign(n.expr) <= 0]
             open_needs = open_needs or [
                 n for n in branch.needs if not seldom_zero(n.expr, self.domain)
             ]
@@ -97,8 +111,7 @@ class Explicit:
         return ", or ".join(dict.fromkeys(filter(None, options))) or "h to be defined at the root"
 
     def reason(self, answer: bool) -> str:
-        left = quote(tidy(self.constraint.v_g * MU_G), "v_g * mu_g")
-        start = f"The constraint is {left} = {quote(self.constraint.rhs, 'the right side')}."
+        start = f"The constraint is {self.constraint.equation(tidy(self.constraint.v_g * MU_G))}."
         if answer:
             return f"{start} It has a root in closed form, at which h is defined and v_g is not 0."
         if not self.branches:
@@ -106,9 +119,6 @@ class Explicit:
         roots = " or ".join(quote(branch.root, "one value") for branch in self.branches)
         cause = self.branches[0].obstacle or f"that needs {self.condition()}, which never holds"
         return f"{start} Only mu_g = {roots} could solve it, and {cause}."
-
-    def landmarks(self) -> Sequence[float]:
-        return ()
 
 
 def by_polynomial(constraint: Constraint) -> Explicit | None:
@@ -130,7 +140,7 @@ def by_polynomial(constraint: Constraint) -> Explicit | None:
     if vanishes(discriminant, constraint.domain):
         return Explicit(constraint, [tidy(-b / (2 * a))])
     roots = [(-b + side * sp.sqrt(discriminant)) / (2 * a) for side in (1, -1)]
-    return Explicit(constraint, roots, [Guard(discriminant, "positive", "")])
+    return Explicit(constraint, roots, [Guard(discriminant, "positive")])
 
 
 def by_division(constraint: Constraint) -> Explicit | None:
@@ -153,20 +163,12 @@ def _verdict(need: Guard, point: Sample) -> bool | None:
         return False
     if not bounds.sign:
         return None
-    return bounds.sign > 0 or need.kind != "positive"
+    return need.allows(bounds.sign)
 
 
 def _all_hold(needs: Sequence[Guard], point: Sample) -> bool | None:
     verdicts = [_verdict(need, point) for need in needs]
     return False if False in verdicts else None if None in verdicts else True
-
-
-def _succeeds(branch: Branch, cell: Cell) -> bool:
-    return all(cell.sign(need.expr) > 0 for need in branch.needs if need.kind == "positive")
-
-
-def _fails(branch: Branch, cell: Cell) -> bool:
-    return any(cell.sign(need.expr) < 0 for need in branch.needs if need.kind == "positive")
 
 
 def _slack(need: Guard, point: Sample) -> float:

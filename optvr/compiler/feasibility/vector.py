@@ -13,21 +13,18 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, product
-from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.algebra import seldom_zero, tidy
-from optvr.compiler.calculus import gradient
-from optvr.compiler.constraint import Constraint
-from optvr.compiler.deadline import attempt
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import GAMMA_GUARDS
-from optvr.compiler.feasibility import decide
-from optvr.compiler.intervals import float_at
-from optvr.compiler.sampling import Sample, sample
-from optvr.compiler.smoothness import diagonal_guards
-from optvr.compiler.verdicts import Feasibility
+from optvr.compiler.feasibility.constraint import Constraint
+from optvr.compiler.feasibility.decision import decide
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.symbolic.algebra import seldom_zero, tidy
+from optvr.compiler.symbolic.calculus import gradient
+from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.intervals import float_at
+from optvr.compiler.symbolic.sampling import Sample, looks_met, sample
 from optvr.spec.definition import Opaque
 from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA
@@ -134,8 +131,7 @@ def _confined(vector: Derivation, line: Line) -> Derivation:
 
 def _v_g(vector: Derivation) -> list[sp.Expr]:
     assert vector.h is not None
-    g1, g0 = vector.definition.g1, vector.definition.g0
-    return [v.xreplace(dict(zip(g1, g0, strict=True))) for v in gradient(vector.h.expr, g0)]
+    return [v.xreplace(vector.g1_as_g0) for v in gradient(vector.h.expr, vector.definition.g0)]
 
 
 def _never_holds(vector: Derivation) -> bool:
@@ -145,8 +141,7 @@ def _never_holds(vector: Derivation) -> bool:
     gap = tidy(sp.Add(*(v * c for v, c in zip(v_g, g0, strict=True))) - constraint.rhs)
     if not gap.has(*g0):
         return not any(v_g) or seldom_zero(gap, constraint.domain)
-    joint = constraint.domain.extended(g0, diagonal_guards(vector)[0])
-    return all(cell.bounds(gap).sign for cell in joint.cells([gap]))
+    return constraint.domain.extended(g0, vector.diagonal_guards()[0]).excludes_zero(gap)
 
 
 class _Search:
@@ -156,12 +151,12 @@ class _Search:
         self.vector, self.size = vector, len(vector.definition.g0)
         self.random = random.Random(0)
         if vector.definition.is_symbolic:
-            self.v_g, self.guards = _v_g(vector), diagonal_guards(vector)[0]
+            self.v_g, self.guards = _v_g(vector), vector.diagonal_guards()[0]
             self.rhs = Constraint(vector).rhs
 
     def roots(self) -> list[tuple[Vector, bool] | None]:
         """For each point, a root and whether the right side is 0, or None."""
-        domain = self.vector.domain.extended([GAMMA], GAMMA_GUARDS)
+        domain = self.vector.domain.with_gamma()
         points = (
             p for p in sample(domain, _POINTS) if all(1e-3 < abs(x) < 1e3 for x in p.values())
         )
@@ -173,14 +168,12 @@ class _Search:
             import numpy as np
 
             autodiff, means = self.vector.autodiff, [point[s] for s in self.vector.means]
-            return lambda c: autodiff.v_g(means, np.array([c]))[0], autodiff.rhs(
-                means, point[GAMMA]
-            )
+            rhs = autodiff.rhs(means, point[GAMMA])
+            return lambda c: autodiff.v_g(means, np.array([c]))[0], rhs
 
         def slope(c: Vector) -> Vector:
             place = point | dict(zip(self.vector.definition.g0, c, strict=True))
-            values = ((guard.kind, float_at(guard.expr, place)) for guard in self.guards)
-            usable = all(x > 0 if kind == "positive" else abs(x) > 0 for kind, x in values)
+            usable = all(looks_met(guard, place) for guard in self.guards)
             return [float_at(v, place) if usable else float("nan") for v in self.v_g]
 
         return slope, float_at(self.rhs, point)
@@ -216,7 +209,7 @@ class _Search:
         return chain(plain, (draw() for _ in range(_TRIALS)))
 
 
-def _bisect(gap: Callable[[Vector], float], below: Vector, above: Vector) -> Any:
+def _bisect(gap: Callable[[Vector], float], below: Vector, above: Vector) -> Vector | None:
     for _ in range(60):
         middle = [(x + y) / 2 for x, y in zip(below, above, strict=True)]
         if (value := gap(middle)) == 0:

@@ -13,12 +13,10 @@ import mpmath
 import sympy as sp
 from mpmath import libmp
 
-from optvr.compiler.lower import NO_VALUE, Backend, Program, mpmath_backend
+from optvr.compiler.symbolic.lowering import NO_VALUE, Backend, Precision, Program
 
-# A private context, so that the caller's mpmath precision neither matters nor changes.
-MP = mpmath.MPContext()
-MP.dps = 60
-PRECISE = mpmath_backend(MP)
+_PRECISE = Precision(60)
+MP = _PRECISE.context
 INF = MP.inf
 _HUGE = MP.mpf(10) ** 30  # beyond this, exp is bounded by 0 or infinity and sin by 1
 
@@ -63,18 +61,12 @@ def enclose(expr: sp.Expr, box: Mapping[sp.Symbol, Any], bits: int = 200) -> Int
 def value_at(expr: sp.Expr, point: Mapping[sp.Symbol, Any]) -> Any:
     """The value to 60 digits, or NaN."""
     program, inputs = _program(expr)
-    try:
-        return MP.mpf(program([MP.mpf(point[symbol]) for symbol in inputs], PRECISE)[0])
-    except NO_VALUE:
-        return MP.nan
+    return MP.mpf(program.or_nan((MP.mpf(point[s]) for s in inputs), _PRECISE.backend)[0])
 
 
 def float_at(expr: sp.Expr, point: Mapping[sp.Symbol, float]) -> float:
     program, inputs = _program(expr)
-    try:
-        return float(program([point[symbol] for symbol in inputs], "float")[0])
-    except NO_VALUE:
-        return float("nan")
+    return float(program.or_nan((point[s] for s in inputs), "float")[0])
 
 
 def hull(intervals: Iterable[Interval]) -> Interval:

@@ -3,30 +3,43 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.roots import Array, Slope
+from optvr.compiler.symbolic.domain import Domain
+from optvr.compiler.symbolic.sampling import sample
+from optvr.core.moments import Floats
+from optvr.spec.definition import JaxFunction
 
+_POINTS = 500
 _BLOCK = 256  # rows are padded to whole blocks, so that each function compiles once
 
 
 class Autodiff:
-    """Each method takes one point a row, and returns values and gradients.
+    """`f` and `h` take one point a row, and return values and gradients.
 
-    A row of `f` is mu1 and mu0. A row of `h` is those followed by g1 and g0.
+    A row of `f` is mu1 and mu0, each `p` long. A row of `h` is those followed by g1 and g0, each
+    `q` long. `domain` has the symbols of the means, of g0 and of gamma.
     """
 
-    def __init__(self, derivation: Derivation) -> None:
-        p, q = len(derivation.definition.mu1), len(derivation.definition.g1)
-        self.p, self.q = p, q
-        f, h = derivation.f_function, derivation.h_on_vectors
+    def __init__(self, f: JaxFunction, h: JaxFunction, p: int, domain: Domain) -> None:
+        q = len(domain.symbols) - 2 * p - 1
+        self.p, self.q, self.domain = p, q, domain
         self.f = _batched(lambda x: f(x[:p], x[p:]))
         self.h = _batched(lambda x: h(*jnp.split(x, [p, 2 * p, 2 * p + q])))
+
+    @cached_property
+    def points(self) -> tuple[Floats, Floats, Floats]:
+        """Means at which f is differentiable, with a mean of g and a gamma for each."""
+        rows = np.array([list(point.values()) for point in sample(self.domain, _POINTS)])
+        rows, size = rows.reshape(-1, len(self.domain.symbols)), 2 * self.p
+        if len(rows):
+            value, slopes = self.f(rows[:, :size])
+            rows = rows[np.isfinite(value) & np.isfinite(slopes).all(axis=1)]
+        return rows[:, :size], rows[:, size:-1], rows[:, -1]
 
     def gradient(self, means: Sequence[float]) -> list[float]:
         value, slopes = self.f(np.array([means]))
@@ -38,13 +51,15 @@ class Autodiff:
         rhs = (1 - gamma) * terms[: self.p].sum() - gamma * terms[self.p :].sum()
         return 0.0 if abs(rhs) <= 1e-14 * np.abs(terms).sum() else float(rhs)
 
-    def v_g(self, means: Sequence[float], c: Array) -> Array:
+    def v_g(self, means: Sequence[float], c: Floats) -> Floats:
         """One row for each row of `c`, NaN where h is undefined."""
         value, slopes = self.h(np.hstack([np.tile(means, (len(c), 1)), c, c]))
         return np.where(np.isfinite(value)[:, None], slopes[:, -self.q :], np.nan)
 
-    def slope(self, means: Sequence[float]) -> Slope:
-        def at(c: Array) -> tuple[Array, Array]:
+    def slope(self, means: Sequence[float]) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """v_g as a function of a scalar mu_g, with labels of 0 since its poles are not known."""
+
+        def at(c: Floats) -> tuple[Floats, Floats]:
             v_g = self.v_g(means, c[:, None])[:, 0]
             usable = np.isfinite(v_g) & ((c == 0) | ((np.abs(c) > 1e-40) & (np.abs(c) < 1e40)))
             return np.where(usable, v_g, np.nan), np.zeros_like(c)
@@ -52,10 +67,10 @@ class Autodiff:
         return at
 
 
-def _batched(function: Callable[[Any], Any]) -> Callable[[Array], tuple[Array, Array]]:
+def _batched(function: JaxFunction) -> Callable[[Floats], tuple[Floats, Floats]]:
     jitted = jax.jit(jax.vmap(jax.value_and_grad(lambda x: jnp.asarray(function(x), float))))
 
-    def apply(rows: Array) -> tuple[Array, Array]:
+    def apply(rows: Floats) -> tuple[Floats, Floats]:
         padded = np.vstack([rows, np.repeat(rows[-1:], -len(rows) % _BLOCK, axis=0)])
         with jax.enable_x64(True):
             blocks = [jitted(block) for block in np.split(padded, len(padded) // _BLOCK)]

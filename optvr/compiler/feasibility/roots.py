@@ -12,9 +12,10 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from optvr.core.moments import Floats
+
 # Values of c to v_g (NaN where h is undefined), and a label that changes at poles and corners.
-Slope = Callable[[Array], tuple[Array, Array]]
+Slope = Callable[[Floats], tuple[Floats, Floats]]
 
 _ROUNDING = 1e-13  # of the right side: a smaller gap is no gap
 _ABRUPT = 1e-8
@@ -36,13 +37,13 @@ def choose_root(
 
 
 @cache
-def _grid() -> Array:
+def _grid() -> Floats:
     powers = np.concatenate([np.arange(-300, 301, 2.0), np.arange(-240, 241) / 12])
     sizes = np.concatenate([10.0**powers, np.arange(1, 321) / 16])
     return np.concatenate([-sizes, [0.0], sizes])
 
 
-def _around(centres: Iterable[float]) -> Array:
+def _around(centres: Iterable[float]) -> Floats:
     steps = 10.0 ** (np.arange(-45, 1) / 3)
     return np.outer(list(centres), np.concatenate([1 - steps, [1.0], 1 + steps])).ravel()
 
@@ -51,7 +52,7 @@ class _Search:
     def __init__(self, slope: Slope, rhs: float) -> None:
         self.slope, self.rhs = slope, rhs
 
-    def gap(self, c: Array) -> tuple[Array, Array]:
+    def gap(self, c: Floats) -> tuple[Floats, Floats]:
         """The left side over the right, less 1, and the labels."""
         v_g, label = self.slope(c)
         gap = np.clip(v_g * c / self.rhs - 1, -1e300, 1e300)
@@ -72,13 +73,13 @@ class _Search:
         found = [*self._level_roots(c, gap, sign, label), *self._crossings(c, sign, label)]
         yield from (root for _, root in sorted(found, key=_preference))
 
-    def _edges(self, c: Array, label: Array) -> list[float]:
+    def _edges(self, c: Floats, label: Floats) -> list[float]:
         """Where the label changes: the ends of h's domain, its poles and its corners."""
         changes = _nearest_one(c, np.flatnonzero(label[1:] != label[:-1]))[:_MOST_EDGES]
         inside = [i for i in changes if 1e-100 < min(abs(c[i]), abs(c[i + 1])) < 1e100]
         return [self._narrow(c[i], c[i + 1], lambda x: self.gap(x)[1]) for i in inside]
 
-    def _dips(self, c: Array, gap: Array) -> Array:
+    def _dips(self, c: Floats, gap: Floats) -> Floats:
         """Where the gap turns back just short of 0, so that roots may hide between two points."""
         size = np.abs(gap)
         left, middle, right = size[:-2], size[1:-1], size[2:]
@@ -95,7 +96,7 @@ class _Search:
         return float(points[best])
 
     def _level_roots(
-        self, c: Array, gap: Array, sign: Array, label: Array
+        self, c: Floats, gap: Floats, sign: Floats, label: Floats
     ) -> Iterator[tuple[bool, float]]:
         """Runs of points with no gap. One that is entered gradually is only an asymptote."""
         ends = np.flatnonzero(np.diff(np.concatenate([[0], sign == 0, [0]])))
@@ -107,7 +108,7 @@ class _Search:
             ):
                 yield not narrow, _comfortable(c[first:stop], narrow)
 
-    def _crossings(self, c: Array, sign: Array, label: Array) -> Iterator[tuple[bool, float]]:
+    def _crossings(self, c: Floats, sign: Floats, label: Floats) -> Iterator[tuple[bool, float]]:
         kept = np.flatnonzero(sign != 0)
         low, high = kept[:-1], kept[1:]
         crossing = (sign[low] * sign[high] < 0) & (label[low] == label[high])
@@ -118,7 +119,7 @@ class _Search:
                 yield False, root
 
     @staticmethod
-    def _narrow(low: float, high: float, kind: Callable[[Array], Array]) -> float:
+    def _narrow(low: float, high: float, kind: Callable[[Floats], Floats]) -> float:
         """The first place between `low` and `high` where `kind` changes."""
         for _ in range(13):
             points = low + (high - low) * _SECTIONS
@@ -130,11 +131,11 @@ class _Search:
         return float(high)
 
 
-def _nearest_one(c: Array, indices: NDArray[np.intp]) -> NDArray[np.intp]:
+def _nearest_one(c: Floats, indices: NDArray[np.intp]) -> NDArray[np.intp]:
     return indices[np.argsort(np.abs(np.log(np.abs(c[indices]))))]
 
 
-def _comfortable(run: Array, narrow: bool) -> float:
+def _comfortable(run: Floats, narrow: bool) -> float:
     """The point to use from a run of roots: 1, or else one that is well clear of its ends."""
     if not narrow and run[0] <= 1 <= run[-1]:
         return 1.0

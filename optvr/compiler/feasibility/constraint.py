@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import sympy as sp
 
-from optvr.compiler.algebra import as_constant, tidy
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import GAMMA_GUARDS, Domain
-from optvr.compiler.sampling import Sample
+from optvr.compiler.symbolic.algebra import as_constant, tidy
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.sampling import Sample
 from optvr.spec.builder import Guard
 from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA, MU_G
@@ -20,9 +19,11 @@ from optvr.spec.symbols import GAMMA, MU_G
 _LONGEST_QUOTE = 120
 
 
-@dataclass(frozen=True)
 class Constraint:
-    derivation: Derivation
+    """For a scalar g. `guards` are what h needs of mu_g, and `domain` is of the means and gamma."""
+
+    def __init__(self, derivation: Derivation) -> None:
+        self.derivation, self.domain = derivation, derivation.domain.with_gamma()
 
     @property
     def v_g(self) -> sp.Expr:
@@ -31,11 +32,6 @@ class Constraint:
     @property
     def guards(self) -> tuple[Guard, ...]:
         return self.derivation.h_guards
-
-    @cached_property
-    def domain(self) -> Domain:
-        """Of the means and gamma."""
-        return self.derivation.domain.extended([GAMMA], GAMMA_GUARDS)
 
     @cached_property
     def raw_ends(self) -> tuple[sp.Expr, sp.Expr]:
@@ -54,6 +50,9 @@ class Constraint:
     def rhs(self) -> sp.Expr:
         return mixture(*self.ends)
 
+    def equation(self, left: sp.Expr) -> str:
+        return f"{quote(left, 'v_g * mu_g')} = {quote(self.rhs, 'the right side')}"
+
     def simplest(self, expr: sp.Expr) -> sp.Expr:
         constant = as_constant(expr, self.derivation.domain)
         return tidy(expr) if constant is None else constant
@@ -71,6 +70,7 @@ def quote(expr: sp.Expr, otherwise: str) -> str:
 
 
 def is_free(expr: sp.Expr) -> bool:
+    """Whether `expr` does not depend on mu_g."""
     return MU_G not in expr.free_symbols
 
 
@@ -88,9 +88,12 @@ class Method(Protocol):
         """Whether that answer is proved for almost every point."""
 
     def margin(self, point: Sample, answer: bool) -> float:
-        """How far the point is from one with the other answer."""
+        """How far the point is from one with the other answer, or infinity if unknown."""
+        return math.inf
 
-    def root(self) -> sp.Expr | None: ...
+    def root(self) -> sp.Expr | None:
+        """mu_g in closed form, if it has one."""
+        return None
 
     def condition(self) -> str:
         """What the means must satisfy for a root to exist."""
@@ -100,3 +103,4 @@ class Method(Protocol):
 
     def landmarks(self) -> Sequence[float]:
         """Values of mu_g at which the left side turns or breaks."""
+        return ()

@@ -2,34 +2,30 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-
 import sympy as sp
 
-from optvr.compiler.algebra import seldom_zero
-from optvr.compiler.constraint import Constraint, is_free, quote
-from optvr.compiler.domain import holds_at
-from optvr.compiler.intervals import enclose
-from optvr.compiler.sampling import Sample
-from optvr.compiler.shapes import Shape
-from optvr.compiler.verdicts import Feasibility
+from optvr.compiler.feasibility.constraint import Constraint, Method, is_free
+from optvr.compiler.feasibility.left_side import Shape
+from optvr.compiler.symbolic.algebra import seldom_zero
+from optvr.compiler.symbolic.domain import holds_at
+from optvr.compiler.symbolic.intervals import enclose
+from optvr.compiler.symbolic.sampling import Sample
 from optvr.spec.symbols import MU_G
 
 _CLOSE_LOOKS = 4
 _TAME = 1e3
 
 
-class Searched:
+class Searched(Method):
     """Floats can miss a root that lies too far out, so a miss is checked by the exact range."""
 
     rigorous = False
 
     def __init__(self, constraint: Constraint) -> None:
-        from optvr.compiler.linearize import Linearizer
+        from optvr.compiler.feasibility.solver import Solver
 
         self.constraint = constraint
-        self._linearizer = Linearizer(constraint.derivation, Feasibility("undecided", ""))
+        self._solver = Solver(constraint.derivation)
         self._looks: list[bool] = []
 
     def has_root(self, point: Sample) -> bool | None:
@@ -37,7 +33,7 @@ class Searched:
         if not level.sign or not 1e-100 < abs(level.middle) < 1e100:
             return None
         means = [point[symbol] for symbol in self.constraint.derivation.means]
-        if self._linearizer.search(means, float(level.middle)) is not None:
+        if self._solver.search(means, float(level.middle)) is not None:
             return True
         if not all(holds_at(g, point) for g in self.constraint.guards if is_free(g.expr)):
             return False
@@ -61,8 +57,7 @@ class Searched:
         if answer:
             return self._has_odd_degree() and seldom_zero(constraint.rhs, constraint.domain)
         joint = constraint.domain.extended([MU_G], constraint.guards)
-        gap = constraint.v_g * MU_G - constraint.rhs
-        return all(cell.bounds(gap).sign for cell in joint.cells([gap]))
+        return joint.excludes_zero(constraint.v_g * MU_G - constraint.rhs)
 
     def _has_odd_degree(self) -> bool:
         left, domain = self.constraint.v_g * MU_G, self.constraint.domain
@@ -70,12 +65,6 @@ class Searched:
             return False
         polynomial = sp.Poly(left, MU_G)
         return polynomial.degree() % 2 == 1 and seldom_zero(polynomial.LC(), domain)
-
-    def margin(self, point: Sample, answer: bool) -> float:
-        return math.inf
-
-    def root(self) -> sp.Expr | None:
-        return None
 
     def condition(self) -> str:
         return f"a real solution of {self._equation}"
@@ -85,11 +74,7 @@ class Searched:
 
     @property
     def _equation(self) -> str:
-        left = quote(self.constraint.v_g * MU_G, "v_g * mu_g")
-        return f"{left} = {quote(self.constraint.rhs, 'the right side')}"
-
-    def landmarks(self) -> Sequence[float]:
-        return ()
+        return self.constraint.equation(self.constraint.v_g * MU_G)
 
 
 def _is_tame(point: Sample) -> bool:

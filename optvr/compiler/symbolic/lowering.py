@@ -7,14 +7,15 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, reduce
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import mpmath
 import sympy as sp
 
 from optvr.spec.builder import FUNCTIONS
 
-BackendName = Literal["jax", "numpy", "mpmath", "float"]
+Real: TypeAlias = mpmath.mpf  # or a float. mpmath is untyped, so mypy cannot check these.
+BackendName = Literal["jax", "numpy", "float"]
 Backend = Mapping[str, Callable[..., Any]]
 
 # What the scalar back ends raise where a value does not exist. The array back ends give NaN.
@@ -44,6 +45,13 @@ class Program:
             results.append(table[name](*[results[i] for i in operands], *constants))
         return [results[i] for i in self._outputs]
 
+    def or_nan(self, values: Iterable[Real], backend: BackendName | Backend) -> list[Real]:
+        """For a scalar back end: every output is NaN if one of them has no value."""
+        try:
+            return self(values, backend)
+        except NO_VALUE:
+            return [math.nan] * len(self._outputs)
+
     def _add(self, expr: sp.Expr) -> int:
         if expr not in self._slots:
             name, args, constants = _step(expr)
@@ -71,24 +79,22 @@ def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[Any, ...]]:
     raise NotImplementedError(f"no value or no rule for {expr}")
 
 
-def evaluate(
-    expr: sp.Expr, values: Mapping[sp.Symbol, Any], backend: BackendName | Backend = "jax"
-) -> Any:
-    """The value of `expr`. "mpmath" works at mpmath's current precision, and takes fractions."""
-    inputs = [as_mpf(v) for v in values.values()] if backend == "mpmath" else values.values()
-    return Program([expr], list(values))(inputs, backend)[0]
+class Precision:
+    """An mpmath context of its own, so that the caller's precision neither matters nor changes."""
 
+    def __init__(self, digits: int) -> None:
+        self.context = mpmath.MPContext()
+        self.context.dps = digits
+        self.backend = _mpmath_backend(self.context)
 
-def as_mpf(value: Any, context: Any = mpmath.mp) -> Any:
-    if isinstance(value, Fraction):
-        return context.mpf(value.numerator) / value.denominator
-    return context.convert(value)
+    def real(self, value: Real | Fraction) -> Real:
+        if isinstance(value, Fraction):
+            return self.context.mpf(value.numerator) / value.denominator
+        return self.context.convert(value)
 
 
 @cache
 def _backend(name: BackendName) -> Backend:
-    if name == "mpmath":
-        return mpmath_backend(mpmath.mp)
     if name == "float":
         return _float_backend()
     if name == "numpy":
@@ -101,13 +107,13 @@ def _backend(name: BackendName) -> Backend:
     return _array_backend(jnp, erf, float)
 
 
-ARITHMETIC: Backend = {
+_ARITHMETIC: Backend = {
     "add": lambda *terms: reduce(operator.add, terms),
     "mul": lambda *factors: reduce(operator.mul, factors),
     "integer_power": operator.pow,
     "abs": abs,
 }
-_SCALAR: Backend = {**ARITHMETIC, "min": min, "max": max, "sign": lambda x: (x > 0) - (x < 0)}
+_SCALAR: Backend = {**_ARITHMETIC, "min": min, "max": max, "sign": lambda x: (x > 0) - (x < 0)}
 
 
 def _float_backend() -> Backend:
@@ -120,7 +126,7 @@ def _float_backend() -> Backend:
     }
 
 
-def mpmath_backend(context: Any) -> Backend:
+def _mpmath_backend(context: Any) -> Backend:
     def real(function: Callable[..., Any], limit: float = math.inf) -> Callable[..., Any]:
         def checked(*args: Any) -> Any:
             if abs(args[-1]) > limit:  # mpmath would spend all memory on the digits
@@ -145,7 +151,7 @@ def mpmath_backend(context: Any) -> Backend:
 
 def _array_backend(xp: Any, erf: Callable[..., Any], scalar: Callable[..., Any]) -> Backend:
     return {
-        **ARITHMETIC,
+        **_ARITHMETIC,
         **{name: getattr(xp, name) for name in [*_ELEMENTARY, "sqrt", "sign", "power"]},
         "min": lambda *args: reduce(xp.minimum, args),
         "max": lambda *args: reduce(xp.maximum, args),

@@ -10,9 +10,9 @@ from itertools import product
 
 import sympy as sp
 
-from optvr.compiler.curves import Segment, arc, segments, smooth_on
-from optvr.compiler.intervals import Interval, enclose, hull
-from optvr.compiler.zeros import Number, Zeros, zeros
+from optvr.compiler.symbolic.curves import Segment, arc, segments, smooth_on
+from optvr.compiler.symbolic.intervals import EVERYTHING, INF, MP, Interval, enclose, hull
+from optvr.compiler.symbolic.zeros import Zeros, zeros
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import GAMMA
 
@@ -25,7 +25,7 @@ def sign_guards(signs: Mapping[sp.Symbol, int]) -> list[Guard]:
     return [Guard(sign * symbol, "positive", "is declared") for symbol, sign in signs.items()]
 
 
-GAMMA_GUARDS = (Guard(1 - GAMMA, "positive", "is a share"), *sign_guards({GAMMA: 1}))
+_GAMMA_GUARDS = (Guard(1 - GAMMA, "positive", "is a share"), *sign_guards({GAMMA: 1}))
 
 
 class Domain:
@@ -39,13 +39,17 @@ class Domain:
     def extended(self, symbols: Iterable[sp.Symbol], guards: Iterable[Guard]) -> Domain:
         return Domain([*self.symbols, *symbols], [*self.guards, *guards])
 
+    def with_gamma(self) -> Domain:
+        """With the treated share, which lies between 0 and 1, as the last symbol."""
+        return self.extended([GAMMA], _GAMMA_GUARDS)
+
     @cached_property
     def _lines(self) -> dict[sp.Symbol, tuple[tuple[Segment, ...], bool]]:
-        own: dict[sp.Symbol, list[Guard]] = {s: [Guard(_X, "nonzero", "")] for s in self.symbols}
+        own: dict[sp.Symbol, list[Guard]] = {s: [Guard(_X, "nonzero")] for s in self.symbols}
         for guard in self.guards:
             if len(guard.expr.free_symbols) == 1:
                 (symbol,) = guard.expr.free_symbols
-                own[symbol].append(Guard(guard.expr.xreplace({symbol: _X}), guard.kind, ""))
+                own[symbol].append(Guard(guard.expr.xreplace({symbol: _X}), guard.kind))
         return {symbol: segments(tuple(guards), _X) for symbol, guards in own.items()}
 
     def segments(self, symbol: sp.Symbol) -> tuple[Segment, ...]:
@@ -71,10 +75,14 @@ class Domain:
                 return [cell for box in boxes if not (cell := Cell(self, box)).is_outside()]
         return [self.whole()]
 
+    def excludes_zero(self, expr: sp.Expr) -> bool:
+        """Whether bounds on `expr` keep it away from 0 in every cell."""
+        return all(cell.bounds(expr).sign for cell in self.cells([expr]))
+
     def extent(self, symbol: sp.Symbol) -> Interval:
         parts = self.segments(symbol)
         if not parts or not self._certain([symbol]):
-            return Interval(Number.of(-sp.oo).value, Number.of(sp.oo).value)
+            return EVERYTHING
         return hull(segment.interval for segment in parts)
 
     def is_empty(self) -> bool:
@@ -89,8 +97,7 @@ class Domain:
 
 
 def holds_at(guard: Guard, point: Mapping[sp.Symbol, float]) -> bool:
-    sign = enclose(guard.expr, point).sign
-    return sign > 0 if guard.kind == "positive" else sign != 0
+    return guard.allows(enclose(guard.expr, point).sign)
 
 
 @dataclass(frozen=True)
@@ -143,7 +150,7 @@ class Cell:
             return self.sides[symbol].interval
         if symbol in self.domain.symbols:
             return self.domain.extent(symbol)
-        return Interval(Number.of(0).value, Number.of(sp.oo).value)  # stands for a positive guard
+        return Interval(MP.zero, INF)  # stands for a positive guard
 
     def _plain_sign(self, expr: sp.Expr) -> int:
         for guard in self.domain.guards:

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from optvr.compiler.algebra import is_plainly_zero
-from optvr.compiler.calculus import derivative, gradient
-from optvr.compiler.domain import Domain, sign_guards
-from optvr.compiler.lower import Program
+from optvr.compiler.symbolic.algebra import is_plainly_zero
+from optvr.compiler.symbolic.calculus import derivative, gradient
+from optvr.compiler.symbolic.domain import Domain, sign_guards
+from optvr.compiler.symbolic.lowering import Program
 from optvr.spec.builder import Formula, Guard, real_form
 from optvr.spec.definition import Definition, Opaque
 from optvr.spec.symbols import MU_G, F
 
 if TYPE_CHECKING:
-    from optvr.compiler.autodiff import Autodiff
+    from optvr.compiler.symbolic.autodiff import Autodiff
 
 
 def without_caches(self: Any) -> dict[str, Any]:
@@ -50,6 +50,15 @@ class Derivation:
         return self.definition.g0[0]
 
     @property
+    def h_inputs(self) -> tuple[sp.Symbol, ...]:
+        return self.means + self.definition.g1 + self.definition.g0
+
+    @property
+    def g1_as_g0(self) -> dict[sp.Symbol, sp.Symbol]:
+        """The substitution that gives g the same mean in both arms, as randomization does."""
+        return dict(zip(self.definition.g1, self.definition.g0, strict=True))
+
+    @property
     def f(self) -> Formula | None:
         return self.definition.f if isinstance(self.definition.f, Formula) else None
 
@@ -65,6 +74,14 @@ class Derivation:
     def v(self) -> tuple[sp.Expr, ...] | None:
         """v_a followed by v_b."""
         return gradient(self.f.expr, self.means) if self.f else None
+
+    @property
+    def v_a(self) -> tuple[sp.Expr, ...] | None:
+        return self.v and self.v[: len(self.definition.mu1)]
+
+    @property
+    def v_b(self) -> tuple[sp.Expr, ...] | None:
+        return self.v and self.v[len(self.definition.mu1) :]
 
     @cached_property
     def v_g(self) -> sp.Expr | None:
@@ -88,7 +105,7 @@ class Derivation:
     @property
     def g_guards(self) -> list[Guard]:
         """The signs that the symbols for g are assumed to have, stated for g0."""
-        pairs = zip(self.definition.g1, self.definition.g0, strict=True)
+        pairs = self.g1_as_g0.items()
         return sign_guards({d: s for c, d in pairs if (s := _assumed_sign(c) or _assumed_sign(d))})
 
     @cached_property
@@ -110,11 +127,17 @@ class Derivation:
         return tuple(
             guard
             for guard, written in moved.items()
-            if guard.expr.free_symbols
-            and not (
-                {self.g1, self.g0} <= written.expr.free_symbols and is_plainly_zero(guard.expr)
-            )
+            if guard.expr.free_symbols and not collapses(written, guard, {self.g1: self.g0})
         )
+
+    def diagonal_guards(self) -> tuple[list[Guard], list[Guard]]:
+        """h's guards where g1 = g0: those that restrict the symbols, and those that become 0."""
+        assert self.h is not None
+        same, ordinary, vanishing = self.g1_as_g0, self.g_guards, list[Guard]()
+        for guard in self.h.guards:
+            moved = guard.xreplace(same) if guard.expr.has(*same) else guard
+            (vanishing if collapses(guard, moved, same) else ordinary).append(moved)
+        return ordinary, vanishing
 
     @property
     def _diagonal(self) -> dict[sp.Expr, sp.Expr]:
@@ -133,7 +156,7 @@ class Derivation:
         definition = self.definition
         if isinstance(definition.h, Opaque):
             return definition.h.function
-        program = Program([definition.h.expr], [*self.means, *definition.g1, *definition.g0, F])
+        program = Program([definition.h.expr], [*self.h_inputs, F])
         return lambda a, b, c, d: program([*a, *b, *c, *d, self.f_function(a, b)], "jax")[0]
 
     @cached_property
@@ -144,15 +167,18 @@ class Derivation:
 
     @cached_property
     def autodiff(self) -> Autodiff:
-        from optvr.compiler.autodiff import Autodiff
+        from optvr.compiler.symbolic.autodiff import Autodiff
 
-        return Autodiff(self)
+        domain = self.domain.extended(self.definition.g0, self.g_guards).with_gamma()
+        return Autodiff(self.f_function, self.h_on_vectors, len(self.definition.mu1), domain)
 
-    @property
-    def opacity(self) -> str:
-        """Why the metric has no symbolic form."""
-        parts = (self.definition.f, self.definition.h)
-        return next((part.reason for part in parts if isinstance(part, Opaque)), "")
+
+def collapses(before: Guard, after: Guard, same: Mapping[sp.Expr, sp.Expr]) -> bool:
+    """Whether the substitution `same`, which gave `after`, made a guard 0 everywhere."""
+    symbols = before.expr.free_symbols
+    return bool(symbols & set(same) and symbols & set(same.values())) and is_plainly_zero(
+        after.expr
+    )
 
 
 def _mentions_f(h: Formula) -> bool:

@@ -14,16 +14,16 @@ from itertools import islice
 
 import sympy as sp
 
-from optvr.compiler.algebra import looks_zero, vanishes
-from optvr.compiler.constraint import Constraint, Method, mixture
-from optvr.compiler.deadline import BEYOND_REACH, OutOfTime, attempt, within
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import Domain
-from optvr.compiler.explicit import Explicit, by_division, by_polynomial
-from optvr.compiler.sampling import PLAIN, Sample, constants_in, descend, sample
-from optvr.compiler.searched import Searched
-from optvr.compiler.separable import by_separation
-from optvr.compiler.verdicts import Feasibility, describe
+from optvr.compiler.feasibility.closed_form import Explicit, by_division, by_polynomial
+from optvr.compiler.feasibility.constraint import Constraint, Method, mixture
+from optvr.compiler.feasibility.root_search import Searched
+from optvr.compiler.feasibility.separable import by_separation
+from optvr.compiler.feasibility.verdict import NO_POINTS, Feasibility
+from optvr.compiler.symbolic.algebra import looks_zero, vanishes
+from optvr.compiler.symbolic.deadline import BEYOND_REACH, OutOfTime, attempt, within
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.domain import Domain
+from optvr.compiler.symbolic.sampling import PLAIN, Sample, constants_in, descend, describe, sample
 from optvr.spec.symbols import MU_G
 
 _POINTS = 400
@@ -43,7 +43,7 @@ def decide(derivation: Derivation, time_limit: float) -> Feasibility:
 
 def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
     if not derivation.definition.is_symbolic:
-        from optvr.compiler.opaque import search_feasibility
+        from optvr.compiler.feasibility.opaque import search_feasibility
 
         return search_feasibility(derivation)
     constraint = Constraint(derivation)
@@ -137,7 +137,7 @@ def _verdict(method: Method, seen: Witnesses, proved: bool) -> Feasibility:
             "conditional", evidence, method.rigorous, root, condition, miss, landmarks
         )
     if seen.answer is None:
-        return Feasibility("undecided", "No point of the domain could be examined.")
+        return NO_POINTS
     evidence = method.reason(seen.answer)
     if not proved:
         evidence += (

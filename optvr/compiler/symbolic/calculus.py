@@ -6,13 +6,18 @@ once for each symbol. This takes each function's own rule from sympy and avoids 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import random
+from collections.abc import Iterable, Mapping, Sequence
 
 import sympy as sp
 
+from optvr.compiler.symbolic.lowering import NO_VALUE, Precision, Program, Real
 from optvr.spec.builder import real_form
 
 Partials = dict[sp.Symbol, sp.Expr]
+
+FINE = Precision(200)
+_STEP = FINE.real(10) ** -80
 
 
 def gradient(expr: sp.Expr, symbols: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:
@@ -58,3 +63,25 @@ def _slope(expr: sp.Expr, index: int) -> sp.Expr:
     if isinstance(expr, sp.tanh):  # 1 - tanh**2 rounds to 0 in the tails
         return sp.cosh(arg) ** -2
     return expr.fdiff(index + 1)
+
+
+def is_differentiable(
+    expr: sp.Expr, symbols: Sequence[sp.Symbol], places: Iterable[Mapping[sp.Symbol, Real]]
+) -> bool:
+    """Whether the slopes to both sides, in a random direction, are what the gradient says."""
+    value, slopes = Program([expr], symbols), Program(gradient(expr, symbols), symbols)
+    generator = random.Random(0)
+    for place in places:
+        centre = [FINE.real(place[symbol]) for symbol in symbols]
+        direction = [generator.uniform(-1, 1) for _ in symbols]
+        try:
+            expected = FINE.context.fdot(slopes(centre, FINE.backend), direction)
+            middle = value(centre, FINE.backend)[0]
+            for step in (_STEP, -_STEP):
+                moved = [x + step * d for x, d in zip(centre, direction, strict=True)]
+                slope = (value(moved, FINE.backend)[0] - middle) / step
+                if abs(slope - expected) > 1e-18 * (1 + abs(expected)):
+                    return False
+        except NO_VALUE:
+            return False
+    return True

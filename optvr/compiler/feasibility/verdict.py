@@ -1,24 +1,13 @@
-"""What the compiler concluded about a metric, and on what grounds."""
+"""The verdict on whether a mu_g exists, with its grounds."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 import sympy as sp
 
-Point = Mapping[str, float]  # a symbol's name to its value
-
-
-@dataclass(frozen=True)
-class Cancellation:
-    """Whether h(a, b, c, c) = f(a, b). A refuted one has the `point` that shows it."""
-
-    status: Literal["proved", "tested", "refuted"]
-    evidence: str
-    point: Point | None = None
-    proved: bool = False
+from optvr.compiler.symbolic.sampling import Point
 
 
 @dataclass(frozen=True)
@@ -39,6 +28,4 @@ class Feasibility:
     landmarks: tuple[float, ...] = field(default=(), repr=False)
 
 
-def describe(point: Point, most: int = 8) -> str:
-    parts = [f"{name} = {value:.10g}" for name, value in point.items()]
-    return ", ".join(parts if len(parts) <= most else [*parts[: most - 1], "...", parts[-1]])
+NO_POINTS = Feasibility("undecided", "No point of the domain could be examined.")

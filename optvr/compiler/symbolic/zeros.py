@@ -12,8 +12,8 @@ from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.calculus import derivative
-from optvr.compiler.intervals import EVERYTHING, INF, MP, Interval, enclose, value_at
+from optvr.compiler.symbolic.calculus import derivative
+from optvr.compiler.symbolic.intervals import EVERYTHING, INF, MP, Interval, enclose, value_at
 
 _BOXES = 160  # examined before the rest is left to a scan
 _MOST_SCANNED = 24

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import sympy as sp
 
-from optvr.compiler.domain import Cell, Domain, independent_parts
-from optvr.compiler.intervals import enclose
-from optvr.compiler.sampling import PLAIN, sample
+from optvr.compiler.symbolic.domain import Cell, Domain, independent_parts
+from optvr.compiler.symbolic.intervals import enclose
+from optvr.compiler.symbolic.sampling import PLAIN, sample
 
 _TIDY_OPERATIONS = 400
 _HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh)
@@ -108,7 +108,7 @@ def _nonzero_in(expr: sp.Expr, cell: Cell) -> bool:
     point = {s: side.inner for s, side in cell.sides.items()}
     for index, (symbol, side) in enumerate(cell.sides.items()):  # off the diagonal
         nudged = point[symbol] * (1 + 1 / (97 + index))
-        point[symbol] = nudged if side.left.value < nudged < side.right.value else point[symbol]
+        point[symbol] = nudged if nudged in side else point[symbol]
     return bool(enclose(smooth, point).sign)
 
 

@@ -14,14 +14,14 @@ from typing import Any
 
 import sympy as sp
 
-from optvr.compiler.algebra import seldom_zero, tidy, vanishes
-from optvr.compiler.calculus import gradient
-from optvr.compiler.constraint import Constraint, is_free, mixture, quote
-from optvr.compiler.domain import Cell, holds_at
-from optvr.compiler.intervals import enclose, float_at
-from optvr.compiler.sampling import Sample
-from optvr.compiler.shapes import Shape
-from optvr.compiler.zeros import Number
+from optvr.compiler.feasibility.constraint import Constraint, Method, is_free, mixture, quote
+from optvr.compiler.feasibility.left_side import Shape
+from optvr.compiler.symbolic.algebra import seldom_zero, tidy, vanishes
+from optvr.compiler.symbolic.calculus import gradient
+from optvr.compiler.symbolic.domain import Cell, holds_at
+from optvr.compiler.symbolic.intervals import enclose, float_at
+from optvr.compiler.symbolic.sampling import Sample
+from optvr.compiler.symbolic.zeros import Number
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import MU_G
 
@@ -38,8 +38,9 @@ def by_separation(constraint: Constraint) -> Separable | None:
     for unit in _units(constraint):
         exprs = [constraint.v_g, *(guard.expr for guard in constraint.guards)]
         splits = [_split(expr.xreplace({MU_G: unit * MU_G})) for expr in exprs]
-        if found := [split for split in splits if split] if all(splits) else None:
-            return Separable(constraint, unit, found[0], found[1:])
+        if all(splits):
+            v_g, *guards = filter(None, splits)
+            return Separable(constraint, unit, v_g, guards)
     return None
 
 
@@ -63,20 +64,16 @@ def _split(expr: sp.Expr) -> Split | None:
         outer, inner = rewrite(expr).as_independent(MU_G, as_Add=False)
         if inner.free_symbols <= {MU_G}:
             number, outer = outer.as_independent(*outer.free_symbols, as_Add=False)
-            return (
-                Split(outer, number * inner)
-                if outer.free_symbols
-                else Split(sp.S.One, number * outer * inner)
-            )
+            if outer.free_symbols:
+                return Split(outer, number * inner)
+            return Split(sp.S.One, number * outer * inner)
     return None
 
 
-@lru_cache(maxsize=256)
-def _shape(slope: sp.Expr, guards: tuple[Guard, ...]) -> Shape:
-    return Shape(slope, guards)
+_shared_left_side = lru_cache(maxsize=256)(Shape)
 
 
-class Separable:
+class Separable(Method):
     def __init__(
         self, constraint: Constraint, unit: sp.Expr, v_g: Split, guards: Sequence[Split]
     ) -> None:
@@ -87,9 +84,9 @@ class Separable:
         pairs = list(zip(constraint.guards, guards, strict=True))
         # The sign of an outer factor decides which side of its inner factor h is defined on.
         self._order = [(g.kind, s) for g, s in pairs if not is_free(s.inner)]
-        self.needs = [Guard(s.outer * s.inner, g.kind, "") for g, s in pairs if is_free(s.inner)]
-        self.needs += [Guard(s.outer, "nonzero", "") for _, s in pairs if not is_free(s.inner)]
-        self.needs.append(Guard(self.divisor, "nonzero", ""))
+        self.needs = [Guard(s.outer * s.inner, g.kind) for g, s in pairs if is_free(s.inner)]
+        self.needs += [Guard(s.outer, "nonzero") for _, s in pairs if not is_free(s.inner)]
+        self.needs.append(Guard(self.divisor, "nonzero"))
         self.shapes: dict[tuple[int, ...], Shape] = {}
 
     @property
@@ -101,10 +98,8 @@ class Separable:
         if 0 in signs:
             return None
         if signs not in self.shapes:
-            guards = (
-                Guard(n * s.inner, k, "") for n, (k, s) in zip(signs, self._order, strict=True)
-            )
-            self.shapes[signs] = _shape(self.v_g.inner, tuple(dict.fromkeys(guards)))
+            guards = (Guard(n * s.inner, k) for n, (k, s) in zip(signs, self._order, strict=True))
+            self.shapes[signs] = _shared_left_side(self.v_g.inner, tuple(dict.fromkeys(guards)))
         return self.shapes[signs]
 
     def _shape_at(self, point: Sample) -> Shape | None:
@@ -145,9 +140,7 @@ class Separable:
 
     def _proved_in(self, cell: Cell, shape: Shape, answer: bool) -> bool:
         if not self.level.free_symbols:
-            return shape.takes(Number.of(self.level).value) == answer and self._is_sure(
-                shape, answer
-            )
+            return self._proved_for_constant(shape, answer)
         if not shape.certain:
             return False
         avoided = shape.gaps if answer else shape.spans
@@ -155,9 +148,11 @@ class Separable:
             return False
         return not shape.exceptions(answer) or self._level_moves
 
-    def _is_sure(self, shape: Shape, answer: bool) -> bool:
-        """Whether a constant level is told exactly from the edges of the shape's range."""
+    def _proved_for_constant(self, shape: Shape, answer: bool) -> bool:
+        """A constant level that ties with an edge of the range must be shown to equal it."""
         level = Number.of(self.level).value
+        if shape.takes(level) != answer:
+            return False
         if answer and shape.crosses(level):
             return True
         ties = [height for height in shape.heights if height.ties(level)]
