@@ -10,10 +10,9 @@ from typing import Any, cast
 
 from optvr.compiler.catalog import review_paths
 from optvr.compiler.compiled import CompiledMetric
-from optvr.compiler.pipeline import review_spec
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT, review_spec
 from optvr.compiler.python_specs import CURRENT_RUN, Rejected
 from optvr.compiler.review import Review, error_for
-from optvr.compiler.symbolic.deadline import DEFAULT_TIME_LIMIT
 from optvr.core.errors import OptvrWarning, SpecError, SpecPathError
 from optvr.spec import limits
 from optvr.spec.located import locate
@@ -81,7 +80,7 @@ def compile_metric(
     run = CURRENT_RUN.get()
     review = review_spec(locate(spec), _seconds(time_limit, run and run.time_limit), g_size)
     if run:
-        run.record(review)
+        review = run.record(review)
         if review.status == "error":
             return cast(Metric, Rejected(review))
     return _accepted([review])[0]

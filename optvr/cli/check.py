@@ -10,8 +10,8 @@ import click
 
 from optvr.cli import REJECTED, UNUSABLE
 from optvr.compiler.catalog import review_paths
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import Review
-from optvr.compiler.symbolic.deadline import DEFAULT_TIME_LIMIT
 from optvr.core.errors import Diagnostic
 from optvr.metric import as_metric
 from optvr.report.diagnostics import RENDERERS
@@ -55,25 +55,29 @@ def command(
     reviews = review_paths(paths, python, time_limit)
     try:
         if data is not None:
-            _check_on_data(reviews, data, variant, control)
+            reviews = _check_on_data(reviews, data, variant, control)
     finally:  # the verdicts stand even if the table cannot be read
         click.echo(RENDERERS[style](reviews))
     sys.exit(_exit_status(reviews, strict))
 
 
 def _check_on_data(
-    reviews: Sequence[Review], data: str, variant: str | None, control: str | None
-) -> None:
+    reviews: list[Review], data: str, variant: str | None, control: str | None
+) -> list[Review]:
     from optvr.api import check_data
 
     compiled = [review for review in reviews if review.status != "error"]
     if not compiled:
-        return
+        return reviews
     problems = check_data(list(map(as_metric, compiled)), data, variant=variant, control=control)
-    for review in compiled:
-        if review.name in problems:
-            message = f"On {data}: {problems[review.name]}"
-            review.diagnostics.append(Diagnostic("fails-on-data", message, review.span))
+
+    def checked(review: Review) -> Review:
+        if review.status == "error" or review.name not in problems:
+            return review
+        message = f"On {data}: {problems[review.name]}"
+        return review.with_diagnostics(Diagnostic("fails-on-data", message, review.span))
+
+    return list(map(checked, reviews))
 
 
 def _exit_status(reviews: Sequence[Review], strict: bool) -> int:

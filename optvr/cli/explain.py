@@ -7,8 +7,8 @@ import json
 import click
 
 from optvr.compiler.catalog import review_paths
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import error_for
-from optvr.compiler.symbolic.deadline import DEFAULT_TIME_LIMIT
 from optvr.metric import as_metric
 from optvr.spec.problems import suggest
 

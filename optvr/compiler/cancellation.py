@@ -19,7 +19,7 @@ from optvr.compiler.symbolic.sampling import PLAIN, Point, Sample, constants_in,
 from optvr.spec.builder import real_form
 
 _POINTS = 400
-_ROUNDING = 1e-14  # of a formula's terms, where it was written with inexact floats
+_ROUNDING = 1e-14  # the relative error allowed in a constant that was written as a float
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from optvr.compiler.pipeline import review_spec
 from optvr.compiler.python_specs import review_python
@@ -29,8 +30,7 @@ def review_paths(
             if (identity := os.path.realpath(file.path)) not in seen:
                 seen.add(identity)
                 reviews += _review_file(file, time_limit)
-    _mark_duplicates(reviews)
-    return reviews
+    return list(_with_duplicates_marked(reviews))
 
 
 def _review_file(file: SpecFile, time_limit: float) -> Iterator[Review]:
@@ -41,36 +41,37 @@ def _review_file(file: SpecFile, time_limit: float) -> Iterator[Review]:
         else:
             reviews = _review_yaml(file, time_limit, problems)
     if len(reviews) == 1 and not reviews[0].given_name:
-        reviews[0].given_name = file.path.stem
+        reviews = [replace(reviews[0], given_name=file.path.stem)]
     for review in reviews:
-        review.given_name = review.name if review.definition else review.given_name
-        yield review
+        yield replace(review, given_name=review.name) if review.definition else review
     if problems.found:
         yield _of_file(file.path.stem, file.shown, problems.found)
 
 
 def _review_yaml(file: SpecFile, time_limit: float, problems: Problems) -> list[Review]:
     specs = read_specs(read_source(file.path, file.shown), problems)
-    reviews = [review_spec(spec, time_limit) for spec in specs]
-    for spec, review in zip(specs, reviews, strict=True):  # a duplicate key spoils its own metric
-        inside = [d for d in problems.found if d.span and spec.covers(d.span)]
-        review.diagnostics += inside
-        problems.found = [d for d in problems.found if d not in inside]
-    if reviews:  # a warning about the whole file goes with its first metric
-        reviews[0].diagnostics += [d for d in problems.found if d.severity == "warning"]
-        problems.found = [d for d in problems.found if d.severity == "error"]
+    reviews = []
+    for spec in specs:
+        # A duplicate key spoils only its own metric. A warning about the file goes with the first.
+        own = [d for d in problems.found if d.severity == "warning" or spec.covers(d.span)]
+        problems.found = [d for d in problems.found if d not in own]
+        reviews.append(review_spec(spec, time_limit).with_diagnostics(*own))
     return reviews
 
 
 def _of_file(name: str, shown: str, diagnostics: Sequence[Diagnostic]) -> Review:
-    return Review(name, Span(shown), list(diagnostics), is_metric=False)
+    return Review(name, Span(shown), tuple(diagnostics), is_metric=False)
 
 
-def _mark_duplicates(reviews: list[Review]) -> None:
+def _with_duplicates_marked(reviews: Iterable[Review]) -> Iterator[Review]:
     first: dict[str, Review] = {}
-    for review in (r for r in reviews if r.is_metric and r.given_name):
-        earlier = first.setdefault(review.name, review)
+    for review in reviews:
+        is_named = review.is_metric and review.given_name
+        earlier = first.setdefault(review.name, review) if is_named else review
         if earlier is not review and earlier.span:
             message = f"This name is already used at {earlier.span.file}:{earlier.span.line}."
             hint = "Give each metric a `name` of its own."
-            review.diagnostics.append(Diagnostic("duplicate-name", message, review.span, hint))
+            review = review.with_diagnostics(
+                Diagnostic("duplicate-name", message, review.span, hint)
+            )
+        yield review

@@ -11,13 +11,14 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import combinations
 from math import prod
-from typing import Any
+from typing import TypeVar, cast
 
 import sympy
 
 from optvr.core.rows import Call, Number, RowExpr
 
 Factors = tuple[tuple[int, ...], ...]
+Scalar = TypeVar("Scalar", bound=sympy.Expr)  # or any number that adds and multiplies as it does
 
 _MAX_DEGREE = 6
 
@@ -64,12 +65,12 @@ def _parts(factors: tuple[int, ...]) -> list[tuple[tuple[int, ...], tuple[int, .
     ]
 
 
-def uncentre(terms: Sequence[Any], origin: Sequence[Any], factors: Factors) -> list[Any]:
+def uncentre(terms: Sequence[Scalar], origin: Sequence[Scalar], factors: Factors) -> list[Scalar]:
     """The responses' means from the terms' means, for numbers of any type or for symbols."""
     term = {(): 1, **dict(zip(factors, terms, strict=True))}
     return [
-        sum(term[taken] * prod(origin[j] for j in left) for taken, left in _parts(own))
-        for own in factors
+        cast(Scalar, sum(term[own] * prod(origin[j] for j in left) for own, left in _parts(whole)))
+        for whole in factors
     ]
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from fractions import Fraction
+from typing import TYPE_CHECKING, Self
 
 import sympy as sp
 
@@ -17,7 +18,7 @@ from optvr.compiler.proof import Proof
 from optvr.core.errors import DataError, UndefinedError
 from optvr.core.rows import RowExpr, columns_of, render
 from optvr.spec.binding import rebind
-from optvr.spec.definition import Definition
+from optvr.spec.definition import Definition, JaxFunction
 
 if TYPE_CHECKING:
     from optvr.compiler.linearize import Linearization
@@ -88,12 +89,12 @@ class CompiledMetric:
         return h.expr if h else None
 
     @property
-    def f_function(self) -> Callable[..., Any]:
+    def f_function(self) -> JaxFunction:
         """f(a, b) for jax, on vectors."""
         return self.proof.derivation.f_function
 
     @property
-    def h_function(self) -> Callable[..., Any]:
+    def h_function(self) -> JaxFunction:
         """h(a, b, c, d) for jax, on vectors a and b and scalars c and d."""
         return self.proof.derivation.h_function
 
@@ -136,14 +137,14 @@ class CompiledMetric:
         definition = rebind(self.definition, {**(columns or {}), **more})
         return type(self)(replace(definition, name=name or definition.name), self.proof)
 
-    def linearize(self, mu1: Any, mu0: Any, gamma: float) -> Linearization:
+    def linearize(self, mu1: object, mu0: object, gamma: float) -> Linearization:
         """The v's and mu_g at these means, with a share `gamma` of the units treated."""
         if not 0 < gamma < 1:
             raise DataError(f"gamma, the treated share, must lie between 0 and 1, not {gamma}.")
         with self._at(mu1, mu0) as means:
             return self.proof.linearizer.linearize(means, float(gamma))
 
-    def check_defined(self, mu1: Any, mu0: Any) -> None:
+    def check_defined(self, mu1: object, mu0: object) -> None:
         """Raise `UndefinedError` unless these means lie in the metric's domain."""
         with self._at(mu1, mu0) as means:
             self.proof.linearizer.gradient(means)
@@ -153,7 +154,7 @@ class CompiledMetric:
         return explain(self.name, self.definition, self.proof)
 
     @contextmanager
-    def _at(self, mu1: Any, mu0: Any) -> Iterator[list[Any]]:
+    def _at(self, mu1: object, mu0: object) -> Iterator[list[float | Fraction]]:
         from optvr.compiler.linearize import NoValue, read_means
 
         names = list(self.responses)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import groupby
 
 import sympy as sp
 
@@ -61,13 +61,11 @@ class Explanation(str):
         rows = [f"& {_words(self.name)}", *(step.latex for step in self.steps)]
         return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
-    def to_dict(self) -> dict[str, Any]:
-        data: dict[str, Any] = {"name": self.name}
-        for step in self.steps:
-            if step.member is None:
-                data[step.key] = step.text
-            else:
-                data.setdefault(step.key, {})[step.member] = step.text
+    def to_dict(self) -> dict[str, str | dict[str, str]]:
+        data: dict[str, str | dict[str, str]] = {"name": self.name}
+        for key, group in groupby(self.steps, lambda step: step.key):
+            steps = list(group)
+            data[key] = {s.member: s.text for s in steps if s.member is not None} or steps[0].text
         return data
 
     def _repr_latex_(self) -> str:

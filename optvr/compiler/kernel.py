@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
+from jax import Array
+from numpy.typing import ArrayLike
 
 from optvr.compiler.centring import Factors, factors_of, substitute, uncentre
 from optvr.compiler.compiled import CompiledMetric
@@ -19,6 +21,9 @@ from optvr.compiler.proof import Proof
 from optvr.compiler.symbolic.lowering import Program
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Moments
+from optvr.spec.definition import JaxFunction
+
+R = TypeVar("R")
 
 
 class Effect(NamedTuple):
@@ -40,30 +45,32 @@ class Local(NamedTuple):
     pole_slopes: Floats
 
 
-class Float64:
+class Float64(Generic[R]):
     """A jitted function that runs in float64 whatever the global flag, and returns NumPy."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., R]) -> None:
         self.jitted = jax.jit(function)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> R:
         args, kwargs = jax.tree.map(_as_float64, (args, kwargs))
         with jax.enable_x64(True):
             results = self.jitted(*args, **kwargs)
-        return jax.tree.map(lambda x: x if _traced(x) else np.asarray(x)[()], results)
+        return jax.tree.map(_as_numpy, results)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(object.__getattribute__(self, "jitted"), name)
 
 
-def _traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def _as_float64(value: Any) -> Any:
-    if _traced(value) and value.dtype == np.float32:
+def _as_float64(value: ArrayLike) -> ArrayLike:
+    if not isinstance(value, jax.core.Tracer):
+        return np.asarray(value, dtype=np.float64)
+    if value.dtype == np.float32:
         raise DataError("The estimator was traced in float32. Use `with jax.enable_x64(True):`.")
-    return value if _traced(value) else np.asarray(value, dtype=np.float64)
+    return value
+
+
+def _as_numpy(value: ArrayLike) -> ArrayLike:
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
 
 
 @dataclass(frozen=True)
@@ -71,8 +78,8 @@ class _Formulas:
     """A metric with the names taken out. Metrics with equal formulas share one kernel."""
 
     factors: Factors
-    f: Any  # a sympy expression in `_symbols`, or a jax function
-    h: Any
+    f: sp.Expr | JaxFunction  # an expression is in `_symbols`
+    h: sp.Expr | JaxFunction
     statistic: sp.Expr | None
 
 
@@ -103,27 +110,29 @@ class Kernel:
         self.estimator, self.local = Float64(self._estimate), Float64(self._local)
         self.v_g = Float64(self._v_g)
 
-    def _program(self, outputs: list[sp.Expr]) -> Callable[..., Any]:
+    def _program(self, outputs: list[sp.Expr]) -> JaxFunction:
         program = Program(outputs, self._inputs)
 
-        def run(a: Any, b: Any, g: Any, origin: Any) -> Any:
+        def run(a: Array, b: Array, g: Array, origin: Array) -> Array:
             values = [x for group in (a, b, g, origin) for x in jnp.unstack(group)]
             return jnp.array(program(values, "jax"), dtype=jnp.float64)
 
         return run
 
-    def _lower(self, formula: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _lower(self, formula: sp.Expr | JaxFunction, function: JaxFunction) -> JaxFunction:
         if isinstance(formula, sp.Expr):
             program = self._program([formula])
             return lambda *args: program(*args)[0]
 
-        def run(a: Any, b: Any, g: Any, origin: Any) -> Any:
-            means = (jnp.stack(uncentre(list(arm), origin, self.factors)) for arm in (a, b))
+        def run(a: Array, b: Array, g: Array, origin: Array) -> Array:
+            means = (jnp.stack(uncentre(list(arm), list(origin), self.factors)) for arm in (a, b))
             return jnp.reshape(function(*means, *(g + origin[-1])), ())
 
         return run
 
-    def _estimate(self, treatment: Moments, control: Moments, origin: Any = None) -> Effect:
+    def _estimate(
+        self, treatment: Moments, control: Moments, origin: Array | None = None
+    ) -> Effect:
         p, width = self._size, treatment.mean.shape[-1]
         if width not in (p, p + 1) or control.mean.shape != treatment.mean.shape:
             raise DataError(f"Each arm's Moments needs {p} responses, then g if there is one.")
@@ -140,21 +149,23 @@ class Kernel:
         arms = ((v_a, treatment), (v_b, control))
         return Effect(effect, sum(v @ arm.cross @ v / (arm.n * (arm.n - 1)) for v, arm in arms))
 
-    def _v_g(self, means: Any, g: Any, origin: Any) -> Any:
+    def _v_g(self, means: Array | tuple[ArrayLike, ArrayLike], g: Array, origin: Array) -> float:
         return jax.grad(self._h, 2)(means[1], means[0], jnp.full(2, g), origin)[1]
 
-    def _local(self, means: Any, origin: Any) -> Local:
+    def _local(self, means: Array, origin: Array) -> Local:
         rest = (jnp.zeros(2), jnp.append(origin, 0.0))
         value, slopes = jax.value_and_grad(lambda m: self._f(m[1], m[0], *rest))(means)
-        statistics: Any = jnp.concatenate([self._statistic(arm, arm, *rest) for arm in means])
+        statistics = jnp.concatenate([self._statistic(arm, arm, *rest) for arm in means])
 
-        def poles(m: Any) -> Any:
+        def poles(m: Array) -> Array:
             if self._poles:
                 return self._poles(m[1], m[0], *rest)
-            return jnp.array([uncentre(list(arm), origin, self.factors) for arm in m]).ravel()
+            return jnp.array([uncentre(list(arm), list(origin), self.factors) for arm in m]).ravel()
 
         v = slopes * jnp.array([[-1.0], [1.0]])
-        return Local(value, v, statistics, poles(means), jax.jacfwd(poles)(means))
+        return Local(
+            value, v, cast(Floats, statistics), cast(Floats, poles(means)), jax.jacfwd(poles)(means)
+        )
 
 
 def _poles(f: sp.Expr) -> dict[sp.Expr, bool]:

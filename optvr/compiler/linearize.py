@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from optvr.compiler.feasibility.roots import choose_root
 from optvr.compiler.feasibility.solver import EXACT, Solver
 from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.symbolic.derivation import Derivation
-from optvr.compiler.symbolic.lowering import Backend, BackendName, Program
+from optvr.compiler.symbolic.lowering import Backend, BackendName, Program, Real
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats
 from optvr.spec.builder import Guard
@@ -40,13 +41,15 @@ class NoValue(Exception):
         self.reason = (lambda labels: reason) if isinstance(reason, str) else reason
 
 
-def read_means(value: Any, responses: Sequence[str], what: str) -> list[Any]:
-    """One float or fraction a response, from a scalar, a sequence or a mapping."""
+def read_means(value: object, responses: Sequence[str], what: str) -> list[float | Fraction]:
+    """One float or fraction a response, from the user's scalar, sequence, mapping or Series."""
     if hasattr(value, "keys"):
         if missing := [name for name in responses if name not in value.keys()]:  # noqa: SIM118
             raise DataError(f"{what} has no mean for the response `{missing[0]}`.")
-        value = [value[name] for name in responses]
-    entries = list(value) if isinstance(value, list | tuple) else list(np.ravel(value))
+        value = [cast(Mapping[str, object], value)[name] for name in responses]
+    entries = (
+        list(value) if isinstance(value, list | tuple) else list(np.ravel(cast(ArrayLike, value)))
+    )
     if len(entries) != len(responses):
         wanted = ", ".join(responses)
         raise DataError(f"{what} has {len(entries)} means, and needs one for each of: {wanted}.")
@@ -61,7 +64,7 @@ class Linearizer:
         self.derivation, self.feasibility = derivation, feasibility
         self.size = len(derivation.definition.responses)
 
-    def gradient(self, means: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def gradient(self, means: Sequence[Real]) -> tuple[list[Real], list[Real]]:
         """The means in the arithmetic to use, and v_a followed by v_b."""
         self._check_signs(means)
         if any(isinstance(mean, Fraction) for mean in means) and self.derivation.f:
@@ -76,7 +79,7 @@ class Linearizer:
             raise NoValue("f has no finite value and slope at these means")
         return means, v
 
-    def linearize(self, given: Sequence[Any], gamma: float) -> Linearization:
+    def linearize(self, given: Sequence[Real], gamma: float) -> Linearization:
         means, v = self.gradient(given)
         terms = [slope * mean for slope, mean in zip(v, means, strict=True)]
         rhs = (1 - gamma) * sum(terms[: self.size]) - gamma * sum(terms[self.size :])
@@ -85,7 +88,7 @@ class Linearizer:
         slopes = np.array([float(slope) for slope in v])
         return Linearization(slopes[: self.size], slopes[self.size :], v_g, mu_g)
 
-    def _check_signs(self, means: Sequence[Any]) -> None:
+    def _check_signs(self, means: Sequence[Real]) -> None:
         for symbol, mean in zip(self.derivation.means, means, strict=True):
             sign = self.derivation.mean_signs.get(symbol)
             if not math.isfinite(mean):
@@ -94,7 +97,7 @@ class Linearizer:
                 wanted = "positive" if sign > 0 else "negative"
                 raise self._fault(symbol, mean, f"the metric is declared for a {wanted} one")
 
-    def _symbolic_gradient(self, means: Sequence[Any]) -> list[Any]:
+    def _symbolic_gradient(self, means: Sequence[Real]) -> list[Real]:
         backend: Backend | BackendName = "float" if isinstance(means[0], float) else EXACT.backend
         for guard, program in self._f_guards:
             value = program.or_nan(means, backend)[0]
@@ -103,14 +106,14 @@ class Linearizer:
         value, *v = self._gradient.or_nan(means, backend)
         return v if math.isfinite(value) else [math.nan]
 
-    def _fault(self, expr: sp.Expr, value: Any, clause: str) -> NoValue:
+    def _fault(self, expr: sp.Expr, value: Real, clause: str) -> NoValue:
         def reason(labels: Sequence[str]) -> str:
             subject = _subject(expr, self.derivation.means, labels)
             return f"{subject} is {float(value):.6g}, and {clause}"
 
         return NoValue(reason)
 
-    def _solve(self, means: Sequence[Any], gamma: float, rhs: float) -> tuple[float, float]:
+    def _solve(self, means: Sequence[Real], gamma: float, rhs: float) -> tuple[float, float]:
         """mu_g, and v_g there."""
         v_g = self.derivation.v_g
         if v_g is not None and v_g.is_number and not self.derivation.h_guards and self.derivation.h:

@@ -39,7 +39,7 @@ def at_no_effect(derivation: Derivation) -> AtNoEffect:
         return AtNoEffect()
     value, slopes = f(same)
     if not _is_smooth(f, same):
-        return AtNoEffect(is_rough=True)
+        return AtNoEffect(is_nonsmooth=True)
     constant = round(float(np.median(value)), 12) + 0.0 if np.ptp(value) < 1e-10 else None
     return AtNoEffect(constant, is_flat=not slopes.any())
 

@@ -25,7 +25,7 @@ _FACTORED_SYMBOLS = 4
 
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """The compiler's findings. They hold for any columns, so bound copies share one."""
+    """The verdicts do not depend on column names, so the copies that `bind` makes share them."""
 
     derivation: Derivation
     cancellation: Cancellation

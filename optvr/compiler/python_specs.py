@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NoReturn
 
 from optvr.compiler.compiled import CompiledMetric
 from optvr.compiler.review import Review, error_for
@@ -24,19 +24,19 @@ from optvr.core.errors import OptvrError, OptvrWarning, Span
 from optvr.spec.paths import SpecFile
 from optvr.spec.problems import Problems
 
-_DEPTH = 3  # of lists and dicts that are searched for metrics
+_DEPTH = 3  # lists and dicts are searched for metrics down to this depth
 
 
 @dataclass(frozen=True, eq=False)
 class Rejected:
-    """Stands for a metric that did not compile. Using it for anything but `bind` raises why."""
+    """Stands for a metric that did not compile. Any use but `bind` raises its errors."""
 
     review: Review
 
-    def bind(self, *columns: Any, **more: Any) -> Rejected:
+    def bind(self, *columns: object, **more: object) -> Rejected:
         return self
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("__"):
             raise AttributeError(name)
         raise error_for([self.review]) or AttributeError(name)
@@ -50,14 +50,12 @@ class Run:
     time_limit: float
     reviews: list[Review] = field(default_factory=list)
 
-    def record(self, review: Review) -> None:
-        """Keep a review, with its diagnostics placed at the call that it came from."""
+    def record(self, review: Review) -> Review:
+        """Keep and return the review, with its diagnostics placed at the call that it came from."""
         frames = traceback.extract_stack()
-        review.span = self.span_of(frames)
-        review.diagnostics = [
-            replace(d, span=self._placed(d.span, frames)) for d in review.diagnostics
-        ]
-        self.reviews.append(review)
+        placed = tuple(replace(d, span=self._placed(d.span, frames)) for d in review.diagnostics)
+        self.reviews.append(replace(review, span=self.span_of(frames), diagnostics=placed))
+        return self.reviews[-1]
 
     def span_of(self, frames: traceback.StackSummary) -> Span:
         frame = self._own(frames)
@@ -129,7 +127,7 @@ def _note_failure(error: BaseException, run: Run, problems: Problems) -> None:
     problems.add("python-error", f"The file stopped with {summary}", span)
 
 
-def _reviews_in(namespace: Mapping[str, Any], run: Run) -> list[Review]:
+def _reviews_in(namespace: Mapping[str, object], run: Run) -> list[Review]:
     """The metrics that the file's public variables hold, then those it compiled and dropped."""
     public = {name: value for name, value in namespace.items() if not name.startswith("_")}
     found: dict[int, Review] = {}
@@ -142,15 +140,14 @@ def _reviews_in(namespace: Mapping[str, Any], run: Run) -> list[Review]:
                 value.definition if isinstance(value, CompiledMetric) else origin.definition
             )
             given = definition.name if definition else origin.given_name
-            own = list(origin.diagnostics)
-            found[id(value)] = replace(
-                origin, given_name=given or name, definition=definition, diagnostics=own
-            )
+            found[id(value)] = replace(origin, given_name=given or name, definition=definition)
     reviews = [*found.values(), *(review for review in run.reviews if id(review) not in used)]
     return sorted(reviews, key=lambda review: review.span.line if review.span else 0)
 
 
-def _walk(value: Any, name: str | None, depth: int) -> Iterator[tuple[str | None, Any]]:
+def _walk(
+    value: object, name: str | None, depth: int
+) -> Iterator[tuple[str | None, CompiledMetric | Rejected]]:
     if isinstance(value, CompiledMetric | Rejected):
         yield name, value
     elif depth and isinstance(value, dict):
@@ -161,7 +158,7 @@ def _walk(value: Any, name: str | None, depth: int) -> Iterator[tuple[str | None
             yield from _walk(item, None, depth - 1)
 
 
-def _origin(value: Any, run: Run) -> Review:
+def _origin(value: CompiledMetric | Rejected, run: Run) -> Review:
     if isinstance(value, Rejected):
         return value.review
     for review in run.reviews:
@@ -169,4 +166,4 @@ def _origin(value: Any, run: Run) -> Review:
             return review
     proof = value.proof  # loaded from elsewhere
     verdicts = (proof.cancellation, proof.feasibility)
-    return Review(None, run.at(1), list(proof.diagnostics), value.definition, *verdicts, proof)
+    return Review(None, run.at(1), proof.diagnostics, value.definition, *verdicts, proof)

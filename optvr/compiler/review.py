@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from optvr.compiler.cancellation import Cancellation
@@ -29,13 +29,13 @@ _ERRORS: dict[str, type[OptvrError]] = {
 }
 
 
-@dataclass
+@dataclass(frozen=True)
 class Review:
     """A verdict that was not reached is None. A file that cannot be read gets a review too."""
 
     given_name: str | None
     span: Span | None
-    diagnostics: list[Diagnostic] = field(default_factory=list)
+    diagnostics: tuple[Diagnostic, ...] = ()
     definition: Definition | None = None
     cancellation: Cancellation | None = None
     feasibility: Feasibility | None = None
@@ -54,6 +54,9 @@ class Review:
     def status(self) -> Literal["ok", "warning", "error"]:
         severities = {diagnostic.severity for diagnostic in self.diagnostics}
         return "error" if "error" in severities else "warning" if severities else "ok"
+
+    def with_diagnostics(self, *more: Diagnostic) -> Review:
+        return replace(self, diagnostics=(*self.diagnostics, *more))
 
     def labelled(self) -> list[Diagnostic]:
         """The diagnostics, in the order of the source, each with any name of the metric."""

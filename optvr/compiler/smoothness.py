@@ -1,7 +1,7 @@
 """Differentiability where the delta method needs it: h at g1 = g0, and f at no effect.
 
-A formula is smooth wherever its guards hold. So only a guard that is 0 on the whole of such a
-set is suspect, and then the slopes on its two sides settle the matter.
+A formula is smooth wherever its guards hold. So only a guard that is 0 whenever g1 = g0, or
+whenever mu1 = mu0, can do harm. For such a guard, the slopes on its two sides are compared.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ class AtNoEffect:
     """How f behaves where the two arms have the same means."""
 
     value: float | None = None  # f(a, a), if that is constant
-    is_rough: bool = False
+    is_nonsmooth: bool = False
     is_flat: bool = False
 
 
@@ -56,24 +56,24 @@ def at_no_effect(derivation: Derivation) -> AtNoEffect:
     same = dict(zip(definition.mu1, definition.mu0, strict=True))
     signs = [guard.xreplace(same) for guard in sign_guards(derivation.mean_signs)]
     guards = [guard.xreplace(same) for guard in f.guards]
-    suspect = [g for g, own in zip(guards, f.guards, strict=True) if collapses(own, g, same)]
-    domain = Domain(definition.mu0, [*signs, *(g for g in guards if g not in suspect)])
+    vanishing = [g for g, own in zip(guards, f.guards, strict=True) if collapses(own, g, same)]
+    domain = Domain(definition.mu0, [*signs, *(g for g in guards if g not in vanishing)])
     value = real_form(f.expr.xreplace(same))
     points = list(islice(sample(domain, PLAIN), 3))
     if not points or any(
-        _leaves_no_value(guard) for guard in guards if guard in suspect or guard.expr.is_number
+        _leaves_no_value(guard) for guard in guards if guard in vanishing or guard.expr.is_number
     ):
         return AtNoEffect()
     places = [completed(point, same) for point in points]
-    if suspect and not is_differentiable(f.expr, derivation.means, places):
-        return AtNoEffect(is_rough=True)
+    if vanishing and not is_differentiable(f.expr, derivation.means, places):
+        return AtNoEffect(is_nonsmooth=True)
     constant = as_constant(value, domain)
     is_flat = not any(enclose(v, place).sign for place in places for v in derivation.v or ())
     return AtNoEffect(None if constant is None else float(constant), is_flat=is_flat)
 
 
 def _leaves_no_value(guard: Guard) -> bool:
-    """For a guard that has become a constant."""
+    """Whether a guard that has become a constant leaves its formula with no value."""
     if guard.expr.is_number and guard.expr != 0:
         sign = enclose(guard.expr, {}).sign
         return sign == 0 or (sign < 0 and guard.kind == "positive")
@@ -82,14 +82,14 @@ def _leaves_no_value(guard: Guard) -> bool:
 
 def h_has_no_value(derivation: Derivation) -> Guard | None:
     """A guard that fails whenever g1 = g0."""
-    ordinary, suspect = derivation.diagonal_guards()
+    ordinary, vanishing = derivation.diagonal_guards()
     constants = [guard for guard in ordinary if guard.expr.is_number]
-    return next(filter(_leaves_no_value, [*suspect, *constants]), None)
+    return next(filter(_leaves_no_value, [*vanishing, *constants]), None)
 
 
 def h_is_smooth(derivation: Derivation) -> bool:
-    ordinary, suspect = derivation.diagonal_guards()
-    if not suspect:
+    ordinary, vanishing = derivation.diagonal_guards()
+    if not vanishing:
         return True
     assert derivation.h is not None
     points = sample(derivation.domain.extended(derivation.definition.g0, ordinary), PLAIN)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
+from optvr.compiler.cancellation import Cancellation
 from optvr.compiler.feasibility.constraint import quote
+from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.review import Review
 from optvr.core.errors import Diagnostic
 
@@ -48,37 +49,31 @@ def as_json(reviews: Sequence[Review]) -> str:
     return json.dumps({"metrics": list(map(_entry, reviews))}, indent=2, allow_nan=False)
 
 
-def _entry(review: Review) -> dict[str, Any]:
+def _entry(review: Review) -> dict[str, object]:
+    verdicts = {"cancellation": review.cancellation, "feasibility": review.feasibility}
     return {
         "name": review.name,
         "file": review.file,
         "status": review.status,
-        "cancellation": review.cancellation and review.cancellation.status,
-        "feasibility": review.feasibility and review.feasibility.status,
-        "evidence": _evidence(review),
+        **{key: verdict and verdict.status for key, verdict in verdicts.items()},
+        "evidence": {key: verdict and _evidence(verdict) for key, verdict in verdicts.items()},
         "diagnostics": [_diagnostic(diagnostic) for diagnostic in review.labelled()],
     }
 
 
-def _evidence(review: Review) -> dict[str, Any]:
-    evidence: dict[str, Any] = {"cancellation": None, "feasibility": None}
-    for key, verdict in (
-        ("cancellation", review.cancellation),
-        ("feasibility", review.feasibility),
-    ):
-        if verdict:
-            evidence[key] = {
-                "text": verdict.evidence,
-                "proved": verdict.proved,
-                "point": verdict.point,
-            }
-    if feasibility := review.feasibility:
-        root = None if feasibility.root is None else quote(feasibility.root, "") or None
-        evidence["feasibility"] |= {"root": root, "condition": feasibility.condition}
-    return evidence
+def _evidence(verdict: Cancellation | Feasibility) -> dict[str, object]:
+    shared: dict[str, object] = {
+        "text": verdict.evidence,
+        "proved": verdict.proved,
+        "point": verdict.point,
+    }
+    if isinstance(verdict, Cancellation):
+        return shared
+    root = None if verdict.root is None else quote(verdict.root, "") or None
+    return {**shared, "root": root, "condition": verdict.condition}
 
 
-def _diagnostic(diagnostic: Diagnostic) -> dict[str, Any]:
+def _diagnostic(diagnostic: Diagnostic) -> dict[str, object]:
     span = diagnostic.span
     return {
         "code": diagnostic.code,
@@ -98,7 +93,7 @@ def as_github(reviews: Sequence[Review]) -> str:
 
 
 def _annotation(diagnostic: Diagnostic, review: Review) -> str:
-    properties: dict[str, Any] = {}
+    properties: dict[str, object] = {}
     if span := diagnostic.span:
         properties = {"file": span.file or review.file, "line": span.line, "col": span.column}
         properties["endColumn"] = span.column + span.length

@@ -8,31 +8,43 @@ not the final expression, say where a formula is defined.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import combinations
-from typing import Any, Literal
+from typing import Literal
 
 import sympy as sp
 
+from optvr.core.errors import Span
 from optvr.spec import limits
+from optvr.spec.problems import problem
 
 # Node types that an expression may hold besides symbols, numbers, sums, products and powers.
-FUNCTIONS: Mapping[str, Any] = {
+FUNCTIONS: Mapping[str, type[sp.Function]] = {
     name: getattr(sp, name)
     for name in "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf".split()  # noqa: SIM905
 } | {"abs": sp.Abs, "sign": sp.sign, "min": sp.Min, "max": sp.Max}
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "ceiling", "round", "Heaviside", "where"})
-_FAMOUS = [x**k for x in (sp.pi, sp.E, sp.log(2), sp.log(10), sp.sqrt(2)) for k in (1, -1)]
+_KNOWN_CONSTANTS = [x**k for x in (sp.pi, sp.E, sp.log(2), sp.log(10), sp.sqrt(2)) for k in (1, -1)]
 
 
 class BuildError(Exception):
-    """An operation that cannot be built. The front end adds the position."""
+    """An operation that cannot be built. `reported_as` adds its subject and position."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
         self.code = code
+
+
+@contextmanager
+def reported_as(subject: str, span: Span | None) -> Iterator[None]:
+    """Turn a `BuildError` into a diagnostic, whose sentence starts with `subject`."""
+    try:
+        yield
+    except BuildError as error:
+        raise problem(error.code, f"{subject} {error}.", span) from None
 
 
 @dataclass(frozen=True)
@@ -126,7 +138,7 @@ class Builder:
         if abs(short - Fraction(value)) <= epsilon / 2 * abs(value):
             return sp.Rational(short.numerator, short.denominator)
         self.rounded = True
-        for exact in (sp.Rational(simple.numerator, simple.denominator), *_FAMOUS):
+        for exact in (sp.Rational(simple.numerator, simple.denominator), *_KNOWN_CONSTANTS):
             if math.isclose(exact, value, rel_tol=16 * epsilon):
                 return exact
         return sp.Rational(repr(value))

@@ -88,13 +88,11 @@ def check_code_page(
 
 def _significant(node: Located, metrics: set[int]) -> Iterator[Located]:
     """Every key and scalar under `node`, but for the free text of the nodes with these ids."""
-    if isinstance(node.value, list):
-        for item in node.value:
-            yield from _significant(item, metrics)
-    elif isinstance(node.value, dict):
-        for key, child in node.value.items():
-            if id(node) not in metrics or key not in _FREE_TEXT:
-                yield child.key
-                yield from _significant(child, metrics)
-    else:
+    if isinstance(node.value, str):
         yield node
+    for item in node.items:
+        yield from _significant(item, metrics)
+    for key, child in node.entries.items():
+        if child.key and not (id(node) in metrics and key in _FREE_TEXT):
+            yield child.key
+            yield from _significant(child, metrics)

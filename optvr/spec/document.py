@@ -9,7 +9,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import yaml
 
@@ -58,7 +57,7 @@ def _specs_in(document: Located, problems: Problems) -> list[Located]:
     if listed.value is not None and not isinstance(listed.value, list):
         hint = "Start each metric with a dash, as in `- name: spend`."
         raise problem("invalid-value", "`metrics` must be a list.", listed.span, hint)
-    return listed.value or []
+    return listed.items
 
 
 def _misspelt_holder(keys: dict[str, Located]) -> str | None:
@@ -73,7 +72,9 @@ def _unreadable(error: yaml.MarkedYAMLError, source: Source) -> SpecError:
     mark = error.problem_mark or error.context_mark
     start = source.offset(mark.line, mark.column) if mark else 0
     span = source.span(start, start + 1)
-    if "nesting depth" in (error.problem or ""):  # the scanner reads ahead of `_Composer`
+    # The scanner reads ahead, so it can give up on deep brackets before `_Composer` counts them.
+    opened, closed = (sum(source.text.count(c, 0, start) for c in pair) for pair in ("[{", "]}"))
+    if opened - closed > limits.YAML_DEPTH:
         message = f"A spec file has at most {limits.YAML_DEPTH} levels of nesting."
         return problem("limit-exceeded", message, span)
     context = f" ({error.context})" if error.context else ""
@@ -102,8 +103,8 @@ class _Composer:
             if isinstance(event, yaml.NodeEvent):
                 yield self._node(event, 0)
 
-    def _node(self, event: Any, depth: int) -> Located:
-        marks = (event.start_mark, event.end_mark)
+    def _node(self, event: yaml.NodeEvent, depth: int) -> Located:
+        marks = filter(None, (event.start_mark, event.end_mark))
         start, end = (self.source.offset(mark.line, mark.column) for mark in marks)
         here = Located(None, self.source, start, end)
         self.reached = here.end
@@ -111,18 +112,18 @@ class _Composer:
             return self._alias(str(event.anchor), here)
         values, characters = self.values, self.characters
         self._count(here, 1, len(getattr(event, "value", "")), depth)
-        if event.tag and not _PLAIN_TAGS.fullmatch(event.tag):
-            raise problem("invalid-yaml", f"The tag `{event.tag}` is not allowed.", here.span)
+        if (tag := getattr(event, "tag", None)) and not _PLAIN_TAGS.fullmatch(tag):
+            raise problem("invalid-yaml", f"The tag `{tag}` is not allowed.", here.span)
         value = self._value(event, depth)
         node = replace(here, value=value, end=max(here.end, self.reached))
         if event.anchor:
             self.anchors[event.anchor] = node, self.values - values, self.characters - characters
         return node
 
-    def _value(self, event: Any, depth: int) -> Any:
+    def _value(self, event: yaml.NodeEvent, depth: int) -> object:
         if isinstance(event, yaml.SequenceStartEvent):
             return list(self._children(depth))
-        if isinstance(event, yaml.MappingStartEvent):
+        if not isinstance(event, yaml.ScalarEvent):
             return self._mapping(self._children(depth))
         if event.style:
             return event.value
@@ -131,7 +132,7 @@ class _Composer:
         return None if event.value in _NULLS else event.value
 
     def _children(self, depth: int) -> Iterator[Located]:
-        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+        while isinstance(event := next(self.events), yaml.NodeEvent):
             yield self._node(event, depth + 1)
 
     def _mapping(self, children: Iterator[Located]) -> dict[str, Located]:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import linecache
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
+from jax.typing import ArrayLike
 
 from optvr.core.errors import Span, SpecError
+from optvr.core.moments import Floats
 from optvr.spec import limits
-from optvr.spec.builder import Builder, BuildError, Formula
-from optvr.spec.definition import Opaque
+from optvr.spec.builder import Builder, Formula, reported_as
+from optvr.spec.definition import JaxFunction, Opaque
 from optvr.spec.jaxpr import Lifter, OutOfRange, Unknown
 from optvr.spec.problems import problem
 from optvr.spec.symbols import Scope
@@ -27,7 +28,7 @@ _PROBES = 16
 
 
 def read_function(
-    function: Callable[..., Any], scope: Scope, role: str, scalars: bool, g_size: int | None
+    function: JaxFunction, scope: Scope, role: str, scalars: bool, g_size: int | None
 ) -> Formula | Opaque:
     """Without `g_size`, g is a scalar if h takes one, or else the shortest vector it takes."""
     sizes = [g_size] if g_size or role == "f" else [None, *range(1, limits.G_COMPONENTS + 1)]
@@ -45,7 +46,7 @@ def read_function(
 
 
 def _read(
-    function: Callable[..., Any], scope: Scope, role: str, scalars: bool, g_size: int | None
+    function: JaxFunction, scope: Scope, role: str, scalars: bool, g_size: int | None
 ) -> Formula | Opaque:
     span = function_span(function)
     inputs = [scope.means("mu1"), scope.means("mu0")]
@@ -53,27 +54,31 @@ def _read(
         members = [None] if g_size is None else range(g_size)
         inputs += [tuple(scope.find(g, m, True, span) for m in members) for g in ("g1", "g0")]
     on_vectors = _on_vectors(function, [scalars, scalars, g_size is None, g_size is None])
-    closed = _trace(on_vectors, inputs, role, span)
-    builder = Builder()
-    lifter = Lifter(builder)
+    sizes = [len(symbols) for symbols in inputs]
     try:
-        (result,) = lifter.run(closed.jaxpr, closed.consts, [np.array(s, object) for s in inputs])
-        if not isinstance(result, Unknown):
-            return builder.finish(sp.S(lifter.exact(result).item()))
+        closed = jax.make_jaxpr(on_vectors)(*map(np.ones, sizes))
+    except Exception as error:  # the user's code can raise anything
+        message = f"JAX cannot trace {role}: {_first_line(error)}"
+        raise problem("untraceable-function", message, span, _HINT) from None
+    lifter = Lifter(Builder())
+    symbols = [np.array(group, object) for group in inputs]
+    try:
+        with reported_as(role, span):
+            (result,) = lifter.run(closed.jaxpr, closed.consts, symbols)
+            if not isinstance(result, Unknown):
+                return lifter.builder.finish(sp.S(lifter.exact(result).item()))
     except OutOfRange:
         message = f"{role} reads past the end of a vector of means."
         raise problem("untraceable-function", message, span, _HINT) from None
-    except BuildError as error:
-        raise problem(error.code, f"{role} {error}.", span) from None
     if result.is_step:
         message = f"{role} uses {result.primitive}, which jumps, so it is not differentiable."
         raise problem(f"{role}-not-differentiable", message, span)
-    _check_differentiable(on_vectors, inputs, role, span)
+    _check_differentiable(on_vectors, sizes, role, span)
     return Opaque(on_vectors, f"`{result.primitive}` has no symbolic form")
 
 
-def _on_vectors(function: Callable[..., Any], scalar: Sequence[bool]) -> Callable[..., Any]:
-    def wrapped(*vectors: Any) -> Any:
+def _on_vectors(function: JaxFunction, scalar: Sequence[bool]) -> JaxFunction:
+    def wrapped(*vectors: ArrayLike) -> jax.Array:
         args = (
             jnp.asarray(v)[0] if one else jnp.asarray(v)
             for v, one in zip(vectors, scalar, strict=False)
@@ -86,39 +91,29 @@ def _on_vectors(function: Callable[..., Any], scalar: Sequence[bool]) -> Callabl
     return wrapped
 
 
-def _trace(
-    function: Callable[..., Any], inputs: Sequence[Any], role: str, span: Span | None
-) -> Any:
-    try:
-        return jax.make_jaxpr(function)(*(np.ones(len(symbols)) for symbols in inputs))
-    except Exception as error:  # the user's code can raise anything
-        message = f"JAX cannot trace {role}: {_first_line(error)}"
-        raise problem("untraceable-function", message, span, _HINT) from None
-
-
 def _check_differentiable(
-    function: Callable[..., Any], inputs: Sequence[Any], role: str, span: Span | None
+    function: JaxFunction, sizes: Sequence[int], role: str, span: Span | None
 ) -> None:
-    slopes = jax.grad(function, argnums=range(len(inputs)))
+    slopes = jax.grad(function, argnums=range(len(sizes)))
     try:
-        jax.eval_shape(slopes, *(np.ones(len(symbols)) for symbols in inputs))
+        jax.eval_shape(slopes, *map(np.ones, sizes))
     except Exception as error:
         message = f"JAX cannot differentiate {role}: {_first_line(error)}"
         raise problem(f"{role}-not-differentiable", message, span) from None
-    if not _autodiff_is_true(function, [len(symbols) for symbols in inputs]):
+    if not _autodiff_is_true(function, sizes):
         message = f"The derivative that JAX gives for {role} is not the slope of its values."
         hint = "Remove any stop_gradient or custom derivative rule."
         raise problem(f"{role}-not-differentiable", message, span, hint)
 
 
-def _autodiff_is_true(function: Callable[..., Any], sizes: Sequence[int]) -> bool:
+def _autodiff_is_true(function: JaxFunction, sizes: Sequence[int]) -> bool:
     """Compares it with central differences, wherever two step sizes give the same ones."""
     rng, cuts = np.random.default_rng(0), np.cumsum(sizes)[:-1]
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(lambda x: function(*jnp.split(x, cuts)))))
     x = rng.uniform(0.1, 0.9, (_PROBES, sum(sizes))) * np.resize([1, 5, 100, -1], (_PROBES, 1))
     direction = x * rng.normal(size=x.shape)
 
-    def difference(step: float) -> Any:
+    def difference(step: float) -> Floats:
         ahead, behind = (np.asarray(evaluate(x + s * direction)[0]) for s in (step, -step))
         return (ahead - behind) / (2 * step)
 
@@ -133,7 +128,7 @@ def _first_line(error: Exception) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".") + "."
 
 
-def function_span(function: Any) -> Span | None:
+def function_span(function: object) -> Span | None:
     """The line on which a function starts."""
     code = getattr(getattr(function, "__wrapped__", function), "__code__", None)
     line = linecache.getline(code.co_filename, code.co_firstlineno).rstrip() if code else ""

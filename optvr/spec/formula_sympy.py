@@ -6,7 +6,15 @@ import sympy as sp
 
 from optvr.core.errors import Span
 from optvr.spec import limits
-from optvr.spec.builder import COMPOSITES, FUNCTIONS, STEP_FUNCTIONS, Builder, BuildError, Formula
+from optvr.spec.builder import (
+    COMPOSITES,
+    FUNCTIONS,
+    STEP_FUNCTIONS,
+    Builder,
+    BuildError,
+    Formula,
+    reported_as,
+)
 from optvr.spec.problems import problem
 from optvr.spec.symbols import Scope, split_name
 
@@ -28,10 +36,8 @@ def symbols_in(expr: sp.Expr, role: str, span: Span | None) -> set[sp.Symbol]:
 
 def read_sympy(expr: sp.Expr, scope: Scope, role: str, span: Span | None) -> Formula:
     reader = _Reader(scope, role, span)
-    try:
+    with reported_as(role, span):
         return reader.builder.finish(reader.read(expr))
-    except BuildError as error:
-        raise problem(error.code, f"{role} {error}.", span) from None
 
 
 class _Reader:

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import sympy as sp
 
-from optvr.spec.builder import COMPOSITES, FUNCTIONS, STEP_FUNCTIONS, Builder, BuildError, Formula
+from optvr.spec.builder import (
+    COMPOSITES,
+    FUNCTIONS,
+    STEP_FUNCTIONS,
+    Builder,
+    Formula,
+    reported_as,
+)
 from optvr.spec.problems import Problems, problem, suggest
 from optvr.spec.symbols import Scope
 from optvr.spec.syntax import Node, check_arity
@@ -34,16 +40,12 @@ class FormulaReader:
         self.builder = Builder()
 
     def read(self, node: Node) -> Formula:
-        return self._guarded(lambda: self.builder.finish(self._read(node)), node)
+        with reported_as(f"`{node.text}`", node.span):
+            return self.builder.finish(self._read(node))
 
     def _read(self, node: Node) -> sp.Expr:
-        return self._guarded(lambda: self._build(node), node)
-
-    def _guarded(self, build: Callable[[], Any], node: Node) -> Any:
-        try:
-            return build()
-        except BuildError as error:
-            raise problem(error.code, f"`{node.text}` {error}.", node.span) from None
+        with reported_as(f"`{node.text}`", node.span):
+            return self._build(node)
 
     def _operands(self, node: Node) -> list[sp.Expr]:
         problems, operands = Problems(), []
@@ -56,9 +58,9 @@ class FormulaReader:
     def _build(self, node: Node) -> sp.Expr:
         match node.kind:
             case "number":
-                return sp.Rational(node.value.numerator, node.value.denominator)
+                return sp.Rational(node.number)
             case "name" | "member":
-                return sp.pi if node.value == "pi" else self.leaf(node)
+                return sp.pi if node.text == "pi" else self.leaf(node)
             case "call":
                 return self.leaf(node) if node.value in self.leaf_calls else self._call(node)
             case "neg":
@@ -73,7 +75,7 @@ class FormulaReader:
         raise self._step(node)
 
     def _chain(self, node: Node) -> sp.Expr:
-        pairs = list(zip(("", *node.value), self._operands(node), strict=True))
+        pairs = list(zip(("", *node.operators), self._operands(node), strict=True))
         if node.kind == "sum":
             return sp.Add(*(-term if op == "sub" else term for op, term in pairs))
         result = sp.S.One
@@ -105,9 +107,5 @@ class FormulaReader:
 
 def read_formula(node: Node, scope: Scope, role: str) -> Formula:
     """The formula for `role`, which is "f" or "h"."""
-
-    def leaf(name: Node) -> sp.Expr:
-        base, member = name.value if name.kind == "member" else (name.value, None)
-        return scope.find(base, member, role == "h", name.span)
-
-    return FormulaReader(role, leaf).read(node)
+    reader = FormulaReader(role, lambda n: scope.find(n.value, n.member, role == "h", n.span))
+    return reader.read(node)

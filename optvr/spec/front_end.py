@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from fractions import Fraction
-from typing import Any
 
 import sympy as sp
 
+from optvr.core.errors import Span
 from optvr.core.rows import Column, RowExpr, columns_of
 from optvr.spec import limits
 from optvr.spec.builder import Formula
@@ -16,10 +16,10 @@ from optvr.spec.formula_sympy import read_sympy, symbols_in
 from optvr.spec.formula_text import read_formula
 from optvr.spec.located import Located, locate
 from optvr.spec.model import METRIC
-from optvr.spec.problems import Problems, problem, suggest
+from optvr.spec.problems import Problems, problem
 from optvr.spec.row_text import RowReader
 from optvr.spec.short_form import ShortForm, Trend
-from optvr.spec.symbols import Scope
+from optvr.spec.symbols import Scope, unknown_response
 from optvr.spec.syntax import TIME_SLOT, parse
 
 ADDITIVE_H = "f - g1 + g0"
@@ -33,22 +33,22 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
     if not names:
         problems.raise_any()
     scope = Scope(names, _given_symbols(values))
-    reader = _FormulaKeys(scope, _takes_scalars(spec, short), g_size)
+    scalars = _takes_scalars(spec, short)
     formulas: dict[str, Formula | Opaque] = {}
     with problems.collect():
         if short and "effect" in values:
-            formulas["f"] = short.effect(values["effect"], scope)
+            formulas["f"] = short.effect(values["effect"].text, scope)
         elif "f" in values:
-            formulas["f"] = reader.read(values["f"], "f")
+            formulas["f"] = _read_key(values["f"], "f", scope, scalars, g_size)
     h = values.get("h", locate(ADDITIVE_H))
     with problems.collect():
-        formulas["h"] = reader.read(h, "h")
+        formulas["h"] = _read_key(h, "h", scope, scalars, g_size)
     templates = short.templates if short else {}
-    positive = _read_positive(values.get("positive", []), names, templates, problems)
+    positive = _read_positive(values.get("positive", locate([])).items, names, templates, problems)
     problems.raise_any()
     return Definition(
-        name=values["name"].value.strip() if "name" in values else None,
-        description=values["description"].value.strip() if "description" in values else "",
+        name=values["name"].text.strip() if "name" in values else None,
+        description=values["description"].text.strip() if "description" in values else "",
         responses=responses,
         mu1=scope.means("mu1"),
         mu0=scope.means("mu0"),
@@ -56,31 +56,31 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
         g0=scope.g_means("g0"),
         f=formulas["f"],
         h=formulas["h"],
-        h_text=h.value if isinstance(h.value, str) else None,
+        h_text=h.text or None,
         positive=_with_assumed(positive, scope),
-        null_value=float(values["null_value"]) if "null_value" in values else None,
+        null_value=float(values["null_value"].text) if "null_value" in values else None,
         statistic=short.statistic(scope) if short else None,
-        effect_kind=values.get("effect"),
+        effect_kind=values["effect"].text if "effect" in values else None,
         templates=templates,
         spans=_spans(spec),
     )
 
 
-def _spans(spec: Located) -> dict[str, Any]:
+def _spans(spec: Located) -> dict[str, Span | None]:
     spans = {
         key: node.inner_span(0, len(node.value)) if isinstance(node.value, str) else node.span
-        for key, node in spec.value.items()
+        for key, node in spec.entries.items()
     }
     return {"": spec.span, "f": spans.get("statistic"), **spans}
 
 
 def _read_responses(
-    spec: Located, values: Mapping[str, Any], problems: Problems
+    spec: Located, values: Mapping[str, Located], problems: Problems
 ) -> tuple[ShortForm | None, list[str], dict[str, RowExpr]]:
     """The short form if there is one, the responses' names, and those that could be read."""
-    if "statistic" in values and ("trend" in values) == ("trend" in spec.value):
+    if "statistic" in values and ("trend" in values) == ("trend" in spec.entries):
         with problems.collect():
-            short = ShortForm(values["statistic"], _read_trend(values.get("trend"), spec))
+            short = ShortForm(values["statistic"], _read_trend(values.get("trend")))
             if len(short.responses) > limits.RESPONSES:
                 message = f"The statistic needs more than {limits.RESPONSES:,} responses."
                 raise problem("limit-exceeded", message, values["statistic"].span)
@@ -92,32 +92,27 @@ def _read_responses(
     return None, [], {}
 
 
-def _listed_responses(
-    written: list[Located] | dict[str, Located], problems: Problems
-) -> tuple[list[str], dict[str, RowExpr]]:
+def _listed_responses(written: Located, problems: Problems) -> tuple[list[str], dict[str, RowExpr]]:
     responses: dict[str, RowExpr] = {}
-    if isinstance(written, list):
-        for item in written:
-            if item.value in responses:
-                message = f"The response `{item.value}` is listed twice."
-                problems.add("duplicate-key", message, item.span)
-            responses[item.value] = Column(item.value)
-        return list(responses), responses
-    for name, text in written.items():
+    for item in written.items:
+        if item.text in responses:
+            problems.add("duplicate-key", f"The response `{item.text}` is listed twice.", item.span)
+        responses[item.text] = Column(item.text)
+    for name, node in written.entries.items():
         with problems.collect():
-            responses[name] = RowReader().read(parse(text))
+            responses[name] = RowReader().read(parse(node))
             if not columns_of(responses[name]):
                 message = f"The response `{name}` reads no column."
-                hint = f'For a column of that name, write col("{text.value[:40]}").'
-                raise problem("invalid-expression", message, text.span, hint)
-    return list(written), responses
+                hint = f'For a column of that name, write col("{node.text[:40]}").'
+                raise problem("invalid-expression", message, node.span, hint)
+    return list(written.entries or responses), responses
 
 
-def _read_trend(values: Mapping[str, Any] | None, spec: Located) -> Trend | None:
-    if values is None:
+def _read_trend(trend: Located | None) -> Trend | None:
+    if trend is None:
         return None
-    times, degree = values["times"], int(float(values.get("degree", 1)))
-    span = spec.value["trend"].value["times"].span
+    times, span = [time.text for time in trend.entries["times"].items], trend.entries["times"].span
+    degree = int(float(trend.entries.get("degree", locate("1")).text))
     if len(set(map(Fraction, times))) < len(times):
         raise problem("invalid-trend", "A time is listed twice.", span)
     if len(times) <= degree:
@@ -126,7 +121,7 @@ def _read_trend(values: Mapping[str, Any] | None, spec: Located) -> Trend | None
     return Trend(times, degree)
 
 
-def _given_symbols(values: Mapping[str, Any]) -> set[sp.Symbol]:
+def _given_symbols(values: Mapping[str, Located]) -> set[sp.Symbol]:
     found: set[sp.Symbol] = set()
     for role in ("f", "h"):
         if role in values and isinstance(values[role].value, sp.Basic):
@@ -137,26 +132,23 @@ def _given_symbols(values: Mapping[str, Any]) -> set[sp.Symbol]:
 def _takes_scalars(spec: Located, short: ShortForm | None) -> bool:
     if short:
         return len(short.responses) == 1
-    return isinstance(spec.value.get("responses", locate("y")).value, str)
+    return isinstance(spec.entries.get("responses", locate("y")).value, str)
 
 
-class _FormulaKeys:
-    """Reads `f` and `h`, each by the front end for its type."""
+def _read_key(
+    node: Located, role: str, scope: Scope, scalars: bool, g_size: int | None
+) -> Formula | Opaque:
+    """Reads `f` or `h`, by the front end for its type."""
+    if isinstance(node.value, str):
+        return read_formula(parse(node), scope, role)
+    if isinstance(node.value, sp.Expr):
+        return read_sympy(node.value, scope, role, node.span)
+    if not callable(node.value):
+        message = f"{role} must be text, one sympy expression or a jax function."
+        raise problem("invalid-value", message, node.span)
+    from optvr.spec.formula_jax import read_function
 
-    def __init__(self, scope: Scope, scalars: bool, g_size: int | None) -> None:
-        self.scope, self.scalars, self.g_size = scope, scalars, g_size
-
-    def read(self, node: Located, role: str) -> Formula | Opaque:
-        if isinstance(node.value, str):
-            return read_formula(parse(node), self.scope, role)
-        if isinstance(node.value, sp.Expr):
-            return read_sympy(node.value, self.scope, role, node.span)
-        if not callable(node.value):
-            message = f"{role} must be text, one sympy expression or a jax function."
-            raise problem("invalid-value", message, node.span)
-        from optvr.spec.formula_jax import read_function
-
-        return read_function(node.value, self.scope, role, self.scalars, self.g_size)
+    return read_function(node.value, scope, role, scalars, g_size)
 
 
 def _read_positive(
@@ -167,13 +159,10 @@ def _read_positive(
 ) -> set[str]:
     positive: set[str] = set()
     for item in items:
-        template = find_template(item.value, templates)
-        meant = (
-            [item.value] if item.value in names or not template else templates[template].values()
-        )
+        template = find_template(item.text, templates)
+        meant = [item.text] if item.text in names or not template else templates[template].values()
         if not set(meant) <= set(names):
-            hint = suggest(item.value, names, "responses")
-            problems.add("unknown-name", f"There is no response `{item.value}`.", item.span, hint)
+            problems.found += unknown_response(item.text, names, item.span).diagnostics
         positive.update(meant)
     return positive
 

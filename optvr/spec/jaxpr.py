@@ -10,14 +10,19 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import cast
 
+import jax
 import numpy as np
 import sympy as sp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from optvr.spec.builder import COMPOSITES, FUNCTIONS, Builder
 
-Rule = Callable[..., Any]
+Array = np.ndarray
+Axes = Sequence[int]
+Rule = Callable[..., Array]
+ScalarRule = Callable[..., sp.Expr]
 
 _STEPS = ("floor", "ceil", "round", "rem", "argmax", "argmin")
 _CALLS = (
@@ -43,27 +48,33 @@ class Unknown:
         return self.primitive in (*_STEPS, "a cast to whole numbers")
 
 
+Value = Array | Unknown
+
+
 class OutOfRange(Exception):
     """An index beyond an array's end, which JAX would silently clamp."""
 
 
-def _broadcast(x: Any, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Any:
+def _broadcast(x: Array, shape: Axes, broadcast_dimensions: Axes, **_: object) -> Array:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
     return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
 
 
-def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> Any:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+def _slice(
+    x: Array, start_indices: Axes, limit_indices: Axes, strides: Axes | None, **_: object
+) -> Array:
+    slices = tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    return np.asarray(x[slices], x.dtype)
 
 
-def _dynamic_slice(x: Any, *starts: Any, slice_sizes: Sequence[int], **_: Any) -> Any:
+def _dynamic_slice(x: Array, *starts: Array, slice_sizes: Axes, **_: object) -> Array:
     stops = [int(start) + size for start, size in zip(starts, slice_sizes, strict=True)]
     if min(starts) < 0 or any(np.greater(stops, x.shape)):
         raise OutOfRange
     return _slice(x, list(map(int, starts)), stops, None)
 
 
-def _reshape(x: Any, new_sizes: Sequence[int], dimensions: Any = None, **_: Any) -> Any:
+def _reshape(x: Array, new_sizes: Axes, dimensions: Axes | None = None, **_: object) -> Array:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
@@ -78,7 +89,8 @@ _MOVES: Mapping[str, Rule] = {
     "rev": lambda x, dimensions, **_: np.flip(x, tuple(dimensions)),
     **dict.fromkeys(["copy", "copy_p", "stop_gradient", "real", "conj"], lambda x, **_: x),
 }
-# Others that do, with the operands that hold entries. JAX runs these on the entries' numbers.
+# Other primitives that move entries, each with the operands that hold them. The entries are
+# numbered and JAX runs the primitive on the numbers, which shows where each entry goes.
 _SHUFFLES: Mapping[str, slice] = {
     **dict.fromkeys(["concatenate", "stack", "pad", "split", "unstack", "tile"], slice(None)),
     "gather": slice(1),
@@ -92,19 +104,19 @@ class Lifter:
         self.builder = builder
         self.rules = self._rules()
 
-    def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
-        values = dict(zip(jaxpr.constvars, map(np.asarray, consts), strict=True))
-        values.update(zip(jaxpr.invars, args, strict=True))
+    def run(self, jaxpr: Jaxpr, consts: Sequence[object], args: Sequence[Value]) -> list[Value]:
+        values = dict(zip(jaxpr.invars, args, strict=True))
+        values.update(zip(jaxpr.constvars, map(np.asarray, consts), strict=True))
 
-        def read(var: Any) -> Any:
-            return np.asarray(var.val, var.aval.dtype) if hasattr(var, "val") else values[var]
+        def read(var: Var | Literal) -> Value:
+            return np.asarray(var.val, _dtype(var)) if isinstance(var, Literal) else values[var]
 
         for equation in _live(jaxpr):
             results = self._apply(equation, [read(var) for var in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def exact(self, array: Any) -> Any:
+    def exact(self, array: Array) -> Array:
         """The array with sympy entries."""
         if array.dtype == object:
             return array
@@ -113,20 +125,21 @@ class Lifter:
         epsilon = float(np.finfo(array.dtype).eps)
         return _each(lambda x: self.builder.number(float(x), epsilon), array)
 
-    def _apply(self, equation: Any, args: list[Any]) -> list[Any]:
+    def _apply(self, equation: JaxprEqn, values: list[Value]) -> Sequence[Value]:
         name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
         if name in _CALLS:
-            inner = params.get("jaxpr") or params.get("call_jaxpr")
-            return self.run(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), args)
-        if unknown := [arg for arg in args if isinstance(arg, Unknown)]:
+            inner = params.get("jaxpr") or params["call_jaxpr"]
+            return self.run(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), values)
+        if unknown := [value for value in values if isinstance(value, Unknown)]:
             return [max(unknown, key=lambda u: not u.is_step)] * count
+        args = cast(list[Array], values)
         if name in _MOVES and all(map(_is_concrete, args[1:])):
             return [_MOVES[name](*args, **params)]
         if name in _SHUFFLES and not all(map(_is_concrete, args)):
             return self._shuffle(equation, args)
-        is_real = equation.outvars[0].aval.dtype.kind == "f"
+        is_real = _dtype(equation.outvars[0]).kind == "f"
         if name == "convert_element_type" and args[0].dtype.kind in "fO" and is_real:
-            return args  # kept in its own type, which says how many of its digits were meant
+            return args  # a constant keeps its type, which tells how many of its digits are exact
         if name == "select_n" and _is_concrete(args[0]):
             return [self._select(*args)]
         if name in self.rules and is_real and _can_be_exact(name, args):
@@ -135,13 +148,13 @@ class Lifter:
             return _in_jax(equation, args)
         return [_decided(name, args)] * count
 
-    def _select(self, which: Any, *cases: Any) -> Any:
+    def _select(self, which: Array, *cases: Array) -> Array:
         choices = np.unique(which).astype(int)
         if len(choices) == 1:
             return cases[choices[0]]
         return np.choose(which.astype(int), [self.exact(case) for case in cases])
 
-    def _shuffle(self, equation: Any, args: list[Any]) -> list[Any]:
+    def _shuffle(self, equation: JaxprEqn, args: list[Array]) -> list[Value]:
         name, entries, numbered = equation.primitive.name, list[sp.Expr](), list(args)
         for index in range(len(args))[_SHUFFLES[name]]:
             numbered[index] = len(entries) + np.arange(args[index].size).reshape(args[index].shape)
@@ -158,7 +171,7 @@ class Lifter:
 
     def _rules(self) -> dict[str, Rule]:
         build, half = self.builder, sp.S.Half
-        scalar: dict[str, Rule] = {
+        scalar: dict[str, ScalarRule] = {
             **{name: lambda *xs, name=name: build.call(name, *xs) for name in FUNCTIONS},
             **{name: lambda x, rule=rule: rule(build, x) for name, rule in COMPOSITES.items()},
             "add": operator.add,
@@ -184,11 +197,11 @@ class Lifter:
         rules["dot_general"] = self._dot
         return rules
 
-    def _elementwise(self, rule: Rule) -> Rule:
+    def _elementwise(self, rule: ScalarRule) -> Rule:
         return lambda *args, **_: _each(rule, *map(self.exact, args))
 
-    def _reduction(self, combine: Rule, name: str) -> Rule:
-        def apply(x: Any, axes: Sequence[int], **_: Any) -> Any:
+    def _reduction(self, combine: ScalarRule, name: str) -> Rule:
+        def apply(x: Array, axes: Axes, **_: object) -> Array:
             moved = np.moveaxis(self.exact(x), list(axes), range(len(axes)))
             kept = moved.shape[len(axes) :]
             rows = moved.reshape((int(np.prod(moved.shape[: len(axes)])), *kept))
@@ -198,15 +211,17 @@ class Lifter:
 
         return apply
 
-    def _running(self, combine: Rule) -> Rule:
-        def apply(x: Any, axis: int, reverse: bool, **_: Any) -> Any:
+    def _running(self, combine: ScalarRule) -> Rule:
+        def apply(x: Array, axis: int, reverse: bool, **_: object) -> Array:
             flipped = (axis,) if reverse else ()
             totals = np.frompyfunc(combine, 2, 1).accumulate(np.flip(self.exact(x), flipped), axis)
             return np.flip(totals, flipped)
 
         return apply
 
-    def _dot(self, x: Any, y: Any, dimension_numbers: Any, **_: Any) -> Any:
+    def _dot(
+        self, x: Array, y: Array, dimension_numbers: jax.lax.DotDimensionNumbers, **_: object
+    ) -> Array:
         (x_sum, y_sum), (x_batch, y_batch) = dimension_numbers
         x_axes, y_axes = list(range(x.ndim)), list(range(x.ndim, x.ndim + y.ndim))
         for i, j in zip([*x_sum, *x_batch], [*y_sum, *y_batch], strict=True):
@@ -215,7 +230,11 @@ class Lifter:
         return np.einsum(self.exact(x), x_axes, self.exact(y), y_axes, kept)
 
 
-def _live(jaxpr: Any) -> list[Any]:
+def _dtype(var: Var | Literal) -> np.dtype:
+    return cast(jax.core.ShapedArray, var.aval).dtype
+
+
+def _live(jaxpr: Jaxpr) -> list[JaxprEqn]:
     """The equations that the outputs depend on."""
     needed, kept = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
@@ -225,7 +244,7 @@ def _live(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-def _each(function: Rule, *arrays: Any) -> Any:
+def _each(function: ScalarRule, *arrays: Array) -> Array:
     arrays = np.broadcast_arrays(*(np.asarray(array, dtype=object) for array in arrays))
     result = np.empty(arrays[0].shape, dtype=object)
     for index in np.ndindex(result.shape):
@@ -233,38 +252,36 @@ def _each(function: Rule, *arrays: Any) -> Any:
     return result
 
 
-def _is_concrete(array: Any) -> bool:
+def _is_concrete(array: Array) -> bool:
     return bool(array.dtype != object)
 
 
-def _is_constant(array: Any) -> bool:
+def _is_constant(array: Array) -> bool:
     return _is_concrete(array) or all(entry.is_number for entry in array.flat)
 
 
-def _is_infinite(array: Any) -> bool:
+def _is_infinite(array: Array) -> bool:
     return _is_concrete(array) and not np.isfinite(array).all()
 
 
-def _can_be_exact(name: str, args: Sequence[Any]) -> bool:
+def _can_be_exact(name: str, args: Sequence[Array]) -> bool:
     return not any(map(_is_infinite, args)) or (
         name in ("max", "min") and not all(map(_is_concrete, args))
     )
 
 
 def _unless_infinite(rule: Rule) -> Rule:
-    """Reductions start from max(-inf, x)."""
+    """Skip an infinite operand of max or min, which JAX uses to start a reduction."""
     return lambda x, y, **_: y if _is_infinite(x) else x if _is_infinite(y) else rule(x, y)
 
 
-def _in_jax(equation: Any, args: Sequence[Any], **overrides: Any) -> list[Any]:
-    typed = [
-        np.asarray(arg, var.aval.dtype) for arg, var in zip(args, equation.invars, strict=True)
-    ]
+def _in_jax(equation: JaxprEqn, args: Sequence[Array], **overrides: object) -> list[Array]:
+    typed = [np.asarray(arg, _dtype(var)) for arg, var in zip(args, equation.invars, strict=True)]
     result = equation.primitive.bind(*typed, **{**equation.params, **overrides})
     return [np.asarray(r) for r in (result if equation.primitive.multiple_results else [result])]
 
 
-def _decided(name: str, args: Sequence[Any]) -> Any:
+def _decided(name: str, args: Sequence[Array]) -> Value:
     """The tests for NaN and infinity that JAX's own functions make have known answers."""
     if name == "is_finite":
         return np.ones(args[0].shape, dtype=bool)

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
 
 from optvr.core.errors import Span
 
@@ -48,11 +47,23 @@ class Source:
 class Located:
     """One value of a spec. A list holds `Located` items, and a dict maps str to `Located`."""
 
-    value: Any
+    value: object
     source: Source | None = None
     start: int = 0
     end: int = 0
     key: Located | None = field(default=None, repr=False)
+
+    @property
+    def text(self) -> str:
+        return self.value if isinstance(self.value, str) else ""
+
+    @property
+    def items(self) -> list[Located]:
+        return self.value if isinstance(self.value, list) else []
+
+    @property
+    def entries(self) -> dict[str, Located]:
+        return self.value if isinstance(self.value, dict) else {}
 
     @property
     def span(self) -> Span | None:
@@ -62,8 +73,8 @@ class Located:
     def key_span(self) -> Span | None:
         return self.key.span if self.key else self.span
 
-    def covers(self, span: Span) -> bool:
-        if self.source is None:
+    def covers(self, span: Span | None) -> bool:
+        if self.source is None or span is None:
             return False
         return self.start <= self.source.offset(span.line - 1, span.column - 1) < self.end
 
@@ -71,7 +82,7 @@ class Located:
         """Where the characters `start:end` of this string stand in the source."""
         if self.source is None or not self.value:
             return self.span
-        last = len(self.value) - 1
+        last = len(self.text) - 1
         first = self._offsets[min(start, last)]
         return self.source.span(first, self._offsets[min(max(start, end - 1), last)] + 1)
 
@@ -90,14 +101,14 @@ class Located:
         text, position, offsets = self.source.text, self.text_start, []
         if text[self.start : self.end] != self.value and text[self.start] in "\"'":
             position += 1
-        for char in self.value:
+        for char in self.text:
             found = -1 if char.isspace() else text.find(char, position, self.end)
             offsets.append(found if found >= 0 else min(position, self.end - 1))
             position = found + 1 if found >= 0 else position
         return offsets
 
 
-def locate(value: Any, key: str | None = None, depth: int = 0) -> Located:
+def locate(value: object, key: str | None = None, depth: int = 0) -> Located:
     """A spec given as Python objects, in the form that the YAML reader produces."""
     name = None if key is None else locate(key)
     if isinstance(value, str):

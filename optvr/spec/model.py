@@ -5,24 +5,24 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Protocol
+from typing import Protocol
 
 from optvr.spec import limits
 from optvr.spec.located import Located, locate
-from optvr.spec.problems import Problems, problem, suggest
+from optvr.spec.problems import Problems, nearest, problem, suggest
 from optvr.spec.short_form import EFFECTS
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
-Schema = dict[str, Any]
+Schema = Mapping[str, object]
 
 
 class Shape(Protocol):
     """What a value may look like."""
 
-    def read(self, node: Located, what: str) -> Any:
-        """The value in the form that the front end uses, or a `SpecError`."""
+    def read(self, node: Located, what: str) -> Located:
+        """The node with its value in the form that the front end uses. Raises `SpecError`."""
 
     def schema(self) -> Schema: ...
 
@@ -34,7 +34,7 @@ def _mismatch(node: Located, what: str, wanted: str, hint: str | None = None) ->
 
 class Words:
     def read(self, node: Located, what: str) -> Located:
-        if not isinstance(node.value, str) or not node.value.strip():
+        if not node.text.strip():
             raise _mismatch(node, what, "text")
         return node
 
@@ -57,12 +57,12 @@ class Expression(Words):
 class Choice:
     options: tuple[str, ...]
 
-    def read(self, node: Located, what: str) -> str:
-        value = Words().read(node, what).value.strip()
+    def read(self, node: Located, what: str) -> Located:
+        value = Words().read(node, what).text.strip()
         if value not in self.options:
             hint = suggest(value, self.options, "choices")
             raise problem("invalid-value", f"{what} cannot be `{value[:40]}`.", node.span, hint)
-        return str(value)
+        return replace(node, value=value)
 
     def schema(self) -> Schema:
         return {"enum": list(self.options)}
@@ -74,7 +74,7 @@ class Numeral:
 
     bounds: tuple[int, int] | None = None
 
-    def read(self, node: Located, what: str) -> str:
+    def read(self, node: Located, what: str) -> Located:
         value = node.value
         text = str(value).strip() if isinstance(value, str | Real) else ""
         if not _NUMBER.fullmatch(text) or len(text) > 30 or not math.isfinite(float(text)):
@@ -83,7 +83,7 @@ class Numeral:
             low, high = self.bounds
             if not (float(text).is_integer() and low <= float(text) <= high):
                 raise _mismatch(node, what, f"a whole number from {low} to {high}")
-        return text
+        return replace(node, value=text)
 
     def schema(self) -> Schema:
         if self.bounds is None:
@@ -98,13 +98,13 @@ class Several:
     item: Shape
     least: int = 0
 
-    def read(self, node: Located, what: str) -> list[Any]:
+    def read(self, node: Located, what: str) -> Located:
         items = node.value if isinstance(node.value, list) else [node]
         if not self.least <= len(items) <= limits.RESPONSES:
             raise _mismatch(node, what, f"a list of {self.least} to {limits.RESPONSES:,} items")
-        return [self.item.read(item, f"Each item of {what}") for item in items]
+        return replace(node, value=[self.item.read(item, f"Each item of {what}") for item in items])
 
-    def schema(self) -> Schema:
+    def schema(self) -> Mapping[str, list[Schema]]:
         item = self.item.schema()
         bounds = {"minItems": self.least, "maxItems": limits.RESPONSES}
         return {"anyOf": [item, {"type": "array", "items": item, **bounds}]}
@@ -115,12 +115,14 @@ class Responses:
 
     _columns = Several(Words(), least=1)
 
-    def read(self, node: Located, what: str) -> list[Located] | dict[str, Located]:
+    def read(self, node: Located, what: str) -> Located:
         if not isinstance(node.value, dict):
             return self._columns.read(node, what)
         if not 1 <= len(node.value) <= limits.RESPONSES:
             raise _mismatch(node, what, f"1 to {limits.RESPONSES:,} responses")
-        return {name: Words().read(v, f"The response `{name}`") for name, v in node.value.items()}
+        for name, text in node.value.items():
+            Words().read(text, f"The response `{name}`")
+        return node
 
     def schema(self) -> Schema:
         sizes = {"minProperties": 1, "maxProperties": limits.RESPONSES}
@@ -152,15 +154,15 @@ class Record:
 
     keys: Mapping[str, Key]
     forms: tuple[Form, ...]
-    hint: str | None = field(default=None)
+    hint: str | None = None
 
-    def read(self, node: Located, what: str) -> dict[str, Any]:
+    def read(self, node: Located, what: str) -> Located:
         problems = Problems()
         values = self.read_leniently(node, what, problems)
         problems.raise_any()
-        return values
+        return replace(node, value=values)
 
-    def read_leniently(self, node: Located, what: str, problems: Problems) -> dict[str, Any]:
+    def read_leniently(self, node: Located, what: str, problems: Problems) -> dict[str, Located]:
         """The values that could be read. Everything else is noted in `problems`."""
         if not isinstance(node.value, dict):
             raise _mismatch(node, what, "a mapping of keys to values", self.hint)
@@ -169,20 +171,25 @@ class Record:
             if name in self.keys:
                 with problems.collect():
                     values[name] = self.keys[name].shape.read(child, f"`{name}`")
+                continue
+            if child.value is None and name.count(")") > name.count("("):
+                hint = (
+                    "Inside YAML's { }, put straight quotes round an expression that has a comma."
+                )
             else:
-                hint = _unknown_key_hint(name, child, self.keys)
-                meant.update(re.findall(r"^Did you mean `(\w+)`", hint))
-                problems.add("unknown-key", f"`{name}` is not a known key.", child.key_span, hint)
+                hint = suggest(name, self.keys, "keys")
+                meant.add(nearest(name, self.keys))  # so that it is not also reported as missing
+            problems.add("unknown-key", f"`{name}` is not a known key.", child.key_span, hint)
         with problems.collect():
             self._check_form(node, meant)
         return values
 
     def _check_form(self, node: Located, meant: set[str]) -> None:
-        used = [form for form in self.forms if set(form.keys) & set(node.value)]
+        used = [form for form in self.forms if set(form.keys) & set(node.entries)]
         if len(used) > 1:
-            first, second = (next(k for k in form.keys if k in node.value) for form in used)
+            first, second = (next(k for k in form.keys if k in node.entries) for form in used)
             message = f"`{first}` and `{second}` belong to different forms of a metric."
-            raise problem("conflicting-keys", message, node.value[second].key_span, self.hint)
+            raise problem("conflicting-keys", message, node.entries[second].key_span, self.hint)
         form = next(iter(used or [f for f in self.forms if set(f.keys) & meant]), self.forms[0])
         if missing := [f"`{key}`" for key in form.required if key not in meant]:
             message = f"{' and '.join(missing)} {'is' if len(missing) == 1 else 'are'} missing."
@@ -200,12 +207,6 @@ class Record:
         forms = [only(form) for form in self.forms]
         closed = {"type": "object", "additionalProperties": False}
         return {**closed, "properties": properties, "oneOf": forms}
-
-
-def _unknown_key_hint(name: str, child: Located, known: Mapping[str, Key]) -> str:
-    if child.value is None and name.count(")") > name.count("("):
-        return "Inside YAML's { }, put straight quotes round an expression that has a comma."
-    return suggest(name, known, "keys")
 
 
 TREND = Record(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from optvr.core.errors import Diagnostic, Span, SpecPathError
-from optvr.spec.problems import suggest
+from optvr.spec.problems import nearest, suggest
 
 BUILTIN = "builtin"
 _YAML = (".yaml", ".yml")
@@ -42,8 +42,8 @@ def find_specs(given: str | os.PathLike[str], python: bool = False) -> list[Spec
     siblings = (
         os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
     )
-    hint = suggest(path.name, siblings, "files")
-    raise _no_specs(text, "There is no such file or folder.", hint if hint.endswith("?") else None)
+    hint = suggest(path.name, siblings, "files") if nearest(path.name, siblings) else None
+    raise _no_specs(text, "There is no such file or folder.", hint)
 
 
 def _walk(folder: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:

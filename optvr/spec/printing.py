@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
@@ -30,7 +29,7 @@ class _InOrder:
     """Mixed into a printer whose own ordering is off."""
 
     def _as_ordered_terms(self, expr: sp.Expr, order: object = None) -> list[sp.Expr]:
-        def place(term: sp.Expr) -> tuple[Any, ...]:
+        def place(term: sp.Expr) -> tuple[bool, bool, list[int], list[str]]:
             ranks = [rank for rank in _ranks(term) if rank != _ORDER.index("gamma")]
             names = sorted(symbol.name for symbol in term.free_symbols)
             return term.is_number, GAMMA in sp.Mul.make_args(term), ranks[:1], names

@@ -15,13 +15,18 @@ def problem(code: str, message: str, span: Span | None, hint: str | None = None)
     return SpecError.of([Diagnostic(code, message, span, hint)])
 
 
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word of which `word` is probably a misspelling."""
+    folded = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower()[:100], folded, n=1, cutoff=0.6)
+    return folded[close[0]] if close else None
+
+
 def suggest(word: str, known: Iterable[str], noun: str) -> str:
     """A hint that names the known word nearest to `word`, or else lists the known `noun`."""
     names = list(known)
-    folded = {name.lower(): name for name in names}
-    close = difflib.get_close_matches(word.lower()[:100], folded, n=1, cutoff=0.6)
-    if close:
-        return f"Did you mean `{folded[close[0]]}`?"
+    if (meant := nearest(word, names)) is not None:
+        return f"Did you mean `{meant}`?"
     more = ", ..." if len(names) > _LISTED else "."
     return f"The {noun} are: {', '.join(names[:_LISTED])}{more}"
 

@@ -46,7 +46,7 @@ class RowReader:
     def _read(self, node: Node) -> RowExpr:
         match node.kind:
             case "number":
-                return Number(node.value)
+                return Number(node.number)
             case "name":
                 return self._name(node)
             case "call":
@@ -55,7 +55,7 @@ class RowReader:
                 return self._comparison(node)
             case "sum" | "product":
                 result = self._read(node.args[0])
-                for op, arg in zip(node.value, node.args[1:], strict=True):
+                for op, arg in zip(node.operators, node.args[1:], strict=True):
                     result = _checked(Call(op, (result, self._read(arg))), node)
                 return result
             case "text" | "member":
@@ -99,7 +99,7 @@ class RowReader:
 
     def _comparison(self, node: Node) -> RowExpr:
         sides = [Text(arg.value) if arg.kind == "text" else self._read(arg) for arg in node.args]
-        links = tuple(Call(op, (sides[i], sides[i + 1])) for i, op in enumerate(node.value))
+        links = tuple(Call(op, (sides[i], sides[i + 1])) for i, op in enumerate(node.operators))
         for link in links:
             kinds = {type(side) for side in link.args}
             if Text in kinds and (kinds != {Text, Column} or link.op not in ("eq", "ne")):

@@ -10,7 +10,7 @@ from fractions import Fraction
 import sympy as sp
 
 from optvr.core.rows import Call, Column, Number, RowExpr, columns_of, render
-from optvr.spec.builder import Builder, BuildError, Formula
+from optvr.spec.builder import Builder, Formula, reported_as
 from optvr.spec.formula_text import FormulaReader
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
@@ -65,7 +65,7 @@ class ShortForm:
         self._means: dict[RowExpr, sp.Symbol] = {}
         self.templates: dict[str, dict[str, str]] = {}  # `y{t}` to its column at each time
         self.is_trend = trend is not None
-        if trend and not TIME_SLOT.search(statistic.value):
+        if trend and not TIME_SLOT.search(statistic.text):
             hint = "Mark the time in the column's name, as in mean(y{t})."
             message = "The statistic is the same at every time."
             raise problem("invalid-trend", message, statistic.span, hint)
@@ -82,16 +82,12 @@ class ShortForm:
     def effect(self, kind: str, scope: Scope) -> Formula:
         builder, terms = Builder(), []
         arms = [self._arm(scope, arm) for arm in ("mu1", "mu0")]
-        try:
+        with reported_as(f"The {kind} of `{self._node.text}`", self._node.span):
             for weight, statistic in self._terms:
                 if weight:
                     s1, s0 = (builder.include(statistic.xreplace(arm)) for arm in arms)
-                    scale = sp.Rational(weight.numerator, weight.denominator)
-                    terms.append(scale * EFFECTS[kind](builder, s1, s0))
+                    terms.append(sp.Rational(weight) * EFFECTS[kind](builder, s1, s0))
             return builder.finish(sp.Add(*terms))
-        except BuildError as error:
-            message = f"The {kind} of `{self._node.text}` {error}."
-            raise problem(error.code, message, self._node.span) from None
 
     def _arm(self, scope: Scope, arm: str) -> dict[sp.Expr, sp.Expr]:
         return dict(zip(self._means.values(), scope.means(arm), strict=True))
@@ -107,7 +103,7 @@ class ShortForm:
         return formula
 
     def _leaf(self, node: Node, rows: RowReader, builder: Builder) -> sp.Expr:
-        if node.value == "{t}" and rows.time is not None:
+        if node.text == "{t}" and rows.time is not None:
             return sp.Rational(rows.time)
         if node.kind != "call":
             message = f"`{node.text}` is one unit's value, and a statistic describes a whole arm."

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import SupportsIndex
 
 import sympy as sp
 
-from optvr.core.errors import Span
+from optvr.core.errors import Span, SpecError
 from optvr.spec import limits
 from optvr.spec.problems import problem, suggest
 
@@ -31,6 +31,11 @@ def split_name(name: str) -> tuple[str, Member]:
     return base, member if dot else None
 
 
+def unknown_response(name: str, responses: Sequence[str], span: Span | None) -> SpecError:
+    hint = suggest(name, responses, "responses")
+    return problem("unknown-name", f"There is no response `{name}`.", span, hint)
+
+
 class Scope:
     """Gives each name one symbol. Symbols in `given` are the user's own, and are kept."""
 
@@ -43,7 +48,7 @@ class Scope:
             base, member = split_name(symbol.name)
             response = self._response(member) if base in ("mu1", "mu0") else None
             name = symbol.name if response is None else mean_name(base, response, responses)
-            self._given[name] = symbol  # of two with one name, the better described
+            self._given[name] = symbol  # of two with one name, the one with more assumptions wins
 
     def means(self, arm: str) -> tuple[sp.Symbol, ...]:
         return tuple(self._symbol(mean_name(arm, r, self.responses)) for r in self.responses)
@@ -80,8 +85,7 @@ class Scope:
         if member is None:
             message = f"`{arm}` alone does not say which of the responses is meant."
             raise problem("unknown-name", message, span, f"Write `{arm}.{self.responses[0]}`.")
-        hint = suggest(str(member), self.responses, "responses")
-        raise problem("unknown-name", f"There is no response `{member}`.", span, hint)
+        raise unknown_response(str(member), self.responses, span)
 
     def _g_mean(self, arm: str, member: Member, span: Span | None) -> sp.Symbol:
         if member not in self.g_members:
@@ -123,17 +127,17 @@ class Means(tuple[sp.Symbol, ...]):
         means._by_name = by_name
         return means
 
-    def __getattribute__(self, name: str) -> Any:
+    def __getattribute__(self, name: str) -> sp.Symbol:
         by_name = super().__getattribute__("__dict__").get("_by_name", {})
         return by_name[name] if name in by_name else super().__getattribute__(name)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: str | SupportsIndex | slice) -> sp.Symbol:
         return self._by_name[key] if isinstance(key, str) else super().__getitem__(key)
 
 
 def symbols(
     responses: str | Sequence[str] = "y", *, positive: str | Collection[str] = ()
-) -> tuple[Any, Any, sp.Symbol, sp.Symbol]:
+) -> tuple[sp.Symbol | Means, sp.Symbol | Means, sp.Symbol, sp.Symbol]:
     """The sympy symbols `mu1, mu0, g1, g0` to write f and h in.
 
     Where `responses` is one string, `mu1` and `mu0` are symbols. Otherwise each holds one symbol
@@ -142,16 +146,11 @@ def symbols(
     names = [responses] if isinstance(responses, str) else list(responses)
     positives = {positive} if isinstance(positive, str) else set(positive)
     for name in positives.difference(names):
-        hint = suggest(name, names, "responses")
-        raise problem("unknown-name", f"There is no response `{name}`.", None, hint)
+        raise unknown_response(name, names, None)
 
-    def means(arm: str) -> Any:
-        by_name = {
-            name: sp.Symbol(
-                mean_name(arm, name, names), **{"positive" if name in positives else "real": True}
-            )
-            for name in names
-        }
+    def means(arm: str) -> sp.Symbol | Means:
+        kinds = {name: "positive" if name in positives else "real" for name in names}
+        by_name = {n: sp.Symbol(mean_name(arm, n, names), **{kinds[n]: True}) for n in names}
         return by_name[responses] if isinstance(responses, str) else Means.of(by_name)
 
     return means("mu1"), means("mu0"), sp.Symbol("g1", real=True), sp.Symbol("g0", real=True)

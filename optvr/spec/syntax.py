@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import ast
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
 
 from optvr.core.errors import Span, SpecError
 from optvr.spec import limits
@@ -70,16 +70,23 @@ _OPERATORS: dict[type, str] = {
 class Node:
     """One piece of an expression.
 
-    `kind` is number, name, text, member (`mu1.y`, `g1[0]`), call, pow, neg, not, and, or, or a
-    chain: sum, product or compare, whose `value` holds the operators between its `args`.
+    `kind` is number, name, text, member, call, pow, neg, not, and, or, or a chain: sum, product or
+    compare, with `operators` between its `args`. `value` is a number as written, a name, a text
+    or the function called. In `mu1.y` or `g1[0]`, it is the base of the `member`.
     """
 
     kind: str
-    value: Any
-    args: tuple[Node, ...]
     start: int
     end: int
     origin: Located = field(repr=False)
+    value: str = ""
+    member: str | int | None = None
+    operators: tuple[str, ...] = ()
+    args: tuple[Node, ...] = ()
+
+    @property
+    def number(self) -> Fraction:
+        return exact_number(self.value, self.span)
 
     @property
     def span(self) -> Span | None:
@@ -87,7 +94,7 @@ class Node:
 
     @property
     def text(self) -> str:
-        text = " ".join(self.origin.value[self.start : self.end].split())
+        text = " ".join(self.origin.text[self.start : self.end].split())
         return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -107,7 +114,7 @@ class _Token:
 
 def parse(origin: Located) -> Node:
     """The syntax tree of the string in `origin`."""
-    if len(origin.value) > limits.EXPRESSION_CHARACTERS:
+    if len(origin.text) > limits.EXPRESSION_CHARACTERS:
         message = f"The expression is longer than {limits.EXPRESSION_CHARACTERS:,} characters."
         raise problem("limit-exceeded", message, origin.span)
     tokens = _tokenize(origin)
@@ -118,7 +125,7 @@ def parse(origin: Located) -> Node:
 
 
 def _tokenize(origin: Located) -> list[_Token]:
-    tokens, position, text = [], 0, origin.value
+    tokens, position, text = [], 0, origin.text
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
@@ -182,63 +189,54 @@ class _Parser:
         span = self.origin.inner_span(token.start, token.end)
         return problem("invalid-expression", message, span, hint)
 
-    def _convert(self, node: ast.expr, depth: int) -> Node:
-        first, last = self.token_at[node.col_offset], self.token_at[(node.end_col_offset or 1) - 1]
+    def _convert(self, tree: ast.expr, depth: int) -> Node:
+        first, last = self.token_at[tree.col_offset], self.token_at[(tree.end_col_offset or 1) - 1]
+        node = Node(first.kind, first.start, last.end, self.origin)
         if depth > limits.NESTING:
-            raise _too_deep(self.origin.inner_span(first.start, last.end))
-        parts = self._parts(node, first, last)
-        if parts is None:
-            span = self.origin.inner_span(first.start, last.end)
-            raise problem("invalid-expression", "This is not part of the spec language.", span)
-        kind, value, children = parts
-        args = tuple(self._convert(child, depth + 1) for child in children)
-        return Node(kind, value, args, first.start, last.end, self.origin)
+            raise _too_deep(node.span)
 
-    def _parts(
-        self, node: ast.expr, first: _Token, last: _Token
-    ) -> tuple[str, Any, list[ast.expr]] | None:
-        """The allow-list: the kind, value and children of each accepted form."""
-        match node:
+        def over(kind: str, children: Sequence[ast.expr], operators: Sequence[str] = ()) -> Node:
+            args = tuple(self._convert(child, depth + 1) for child in children)
+            return replace(node, kind=kind, args=args, operators=tuple(operators))
+
+        match tree:  # the allow-list
             case ast.Name():
-                return first.kind, self._literal(first), []
+                return self._literal(first)
             case ast.Attribute(value=ast.Name()) if first.kind == last.kind == "name":
-                return "member", (first.text, last.text), []
+                return replace(node, kind="member", value=first.text, member=last.text)
             case ast.Subscript(value=ast.Name(), slice=ast.Name() as index):
-                return self._subscript(first, self.token_at[index.col_offset])
+                key = self._literal(self.token_at[index.col_offset])
+                is_whole = key.kind == "number" and key.number.denominator == 1
+                if first.kind == "name" and (is_whole or key.kind == "text"):
+                    member = int(key.number) if is_whole else key.value
+                    return replace(node, kind="member", value=first.text, member=member)
             case ast.Call(func=ast.Name(), keywords=[]) if first.kind == "name":
-                return "call", first.text, node.args
+                return replace(over("call", tree.args), value=first.text)
             case ast.BinOp(op=ast.Pow()):
-                return "pow", None, [node.left, node.right]
-            case ast.BinOp() if type(node.op) in _CHAINS:
-                return _chain(node)
+                return over("pow", [tree.left, tree.right])
+            case ast.BinOp() if type(tree.op) in _CHAINS:
+                return over(*_chain(tree))
             case ast.UnaryOp(op=ast.UAdd()):
-                return "sum", (), [node.operand]
+                return over("sum", [tree.operand])
             case ast.UnaryOp():
-                return _OPERATORS[type(node.op)], None, [node.operand]
+                return over(_OPERATORS[type(tree.op)], [tree.operand])
             case ast.BoolOp():
-                return _OPERATORS[type(node.op)], None, node.values
+                return over(_OPERATORS[type(tree.op)], tree.values)
             case ast.Compare():
-                operators = tuple(_OPERATORS[type(op)] for op in node.ops)
-                return "compare", operators, [node.left, *node.comparators]
-        return None
+                operators = [_OPERATORS[type(op)] for op in tree.ops]
+                return over("compare", [tree.left, *tree.comparators], operators)
+        raise problem("invalid-expression", "This is not part of the spec language.", node.span)
 
-    def _subscript(self, base: _Token, index: _Token) -> tuple[str, Any, list[ast.expr]] | None:
-        key = self._literal(index)
-        if base.kind != "name" or index.kind == "name":
-            return None
-        if index.kind == "number":
-            return ("member", (base.text, int(key)), []) if key.denominator == 1 else None
-        return "member", (base.text, key), []
-
-    def _literal(self, token: _Token) -> Any:
+    def _literal(self, token: _Token) -> Node:
+        node = Node(token.kind, token.start, token.end, self.origin, token.text)
         if token.kind == "text":
-            return re.sub(r"\\([\\\"'])", r"\1", token.text[1:-1])
+            return replace(node, value=re.sub(r"\\([\\\"'])", r"\1", token.text[1:-1]))
         if token.kind == "number":
-            return exact_number(token.text, self.origin.inner_span(token.start, token.end))
-        return token.text
+            exact_number(token.text, node.span)  # an outsize number is refused while parsing
+        return node
 
 
-def _chain(node: ast.BinOp) -> tuple[str, Any, list[ast.expr]]:
+def _chain(node: ast.BinOp) -> tuple[str, list[ast.expr], list[str]]:
     """Flatten `a + b - c ...`, so that a long sum does not count as deep."""
     kind = _CHAINS[type(node.op)][0]
     operators, operands = [], []
@@ -247,7 +245,7 @@ def _chain(node: ast.BinOp) -> tuple[str, Any, list[ast.expr]]:
         operators.append(_CHAINS[type(rest.op)][1])
         operands.append(rest.right)
         rest = rest.left
-    return kind, tuple(reversed(operators)), [rest, *reversed(operands)]
+    return kind, [rest, *reversed(operands)], operators[::-1]
 
 
 def exact_number(text: str, span: Span | None) -> Fraction:

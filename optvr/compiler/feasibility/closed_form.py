@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from optvr.compiler.feasibility.constraint import Constraint, Method, is_free, quote
-from optvr.compiler.symbolic.algebra import looks_zero, seldom_zero, tidy, vanishes
+from optvr.compiler.symbolic.algebra import almost_never_zero, looks_zero, tidy, vanishes
 from optvr.compiler.symbolic.calculus import FINE, is_differentiable
 from optvr.compiler.symbolic.domain import Cell
 from optvr.compiler.symbolic.intervals import Interval, enclose, float_at
@@ -37,7 +37,7 @@ class Branch:
         return {cell.sign(need.expr) for need in self.positive}
 
 
-class Explicit(Method):
+class ClosedForm(Method):
     rigorous = True
 
     def __init__(
@@ -85,7 +85,9 @@ class Explicit(Method):
         cells = self.domain.cells(signed) if signed else [self.domain.whole()]
         if not answer:
             return all(-1 in b.signs(cell) for cell in cells for b in self._open)
-        usable = [b for b in self._open if all(seldom_zero(n.expr, self.domain) for n in b.needs)]
+        usable = [
+            b for b in self._open if all(almost_never_zero(n.expr, self.domain) for n in b.needs)
+        ]
         return all(any(b.signs(cell) <= {1} for b in usable) for cell in cells)
 
     def margin(self, point: Sample, answer: bool) -> float:
@@ -105,7 +107,7 @@ class Explicit(Method):
         for branch in self._open:
             open_needs = [n for n in branch.positive if whole.sign(n.expr) <= 0]
             open_needs = open_needs or [
-                n for n in branch.needs if not seldom_zero(n.expr, self.domain)
+                n for n in branch.needs if not almost_never_zero(n.expr, self.domain)
             ]
             options.append(" and ".join(map(_state, open_needs)))
         return ", or ".join(dict.fromkeys(filter(None, options))) or "h to be defined at the root"
@@ -121,7 +123,7 @@ class Explicit(Method):
         return f"{start} Only mu_g = {roots} could solve it, and {cause}."
 
 
-def by_polynomial(constraint: Constraint) -> Explicit | None:
+def by_polynomial(constraint: Constraint) -> ClosedForm | None:
     """The method for a constraint that is of degree 1 or 2 in mu_g once fractions are cleared."""
     left = constraint.v_g * MU_G
     if not left.is_rational_function(MU_G):
@@ -131,23 +133,23 @@ def by_polynomial(constraint: Constraint) -> Explicit | None:
     coefficients = [tidy(c.xreplace({rhs: constraint.rhs})) for c in polynomial.all_coeffs()]
     while coefficients and vanishes(coefficients[0], constraint.domain):
         coefficients.pop(0)
-    if not 1 <= len(coefficients) <= 3 or not seldom_zero(coefficients[0], constraint.domain):
+    if not 1 <= len(coefficients) <= 3 or not almost_never_zero(coefficients[0], constraint.domain):
         return None
     if len(coefficients) < 3:
-        return Explicit(constraint, [tidy(-c / coefficients[0]) for c in coefficients[1:]])
+        return ClosedForm(constraint, [tidy(-c / coefficients[0]) for c in coefficients[1:]])
     a, b, c = coefficients
     discriminant = tidy(b**2 - 4 * a * c)
     if vanishes(discriminant, constraint.domain):
-        return Explicit(constraint, [tidy(-b / (2 * a))])
+        return ClosedForm(constraint, [tidy(-b / (2 * a))])
     roots = [(-b + side * sp.sqrt(discriminant)) / (2 * a) for side in (1, -1)]
-    return Explicit(constraint, roots, [Guard(discriminant, "positive")])
+    return ClosedForm(constraint, roots, [Guard(discriminant, "positive")])
 
 
-def by_division(constraint: Constraint) -> Explicit | None:
+def by_division(constraint: Constraint) -> ClosedForm | None:
     """The method where v_g does not depend on mu_g, and h allows every mu_g."""
     if not is_free(constraint.v_g) or not all(is_free(g.expr) for g in constraint.guards):
         return None
-    return Explicit(constraint, [constraint.rhs / constraint.v_g])
+    return ClosedForm(constraint, [constraint.rhs / constraint.v_g])
 
 
 def _obstacle(guard: Guard, slope: Guard) -> str:

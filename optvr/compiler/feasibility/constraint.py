@@ -59,6 +59,7 @@ class Constraint:
 
 
 def mixture(first: sp.Expr, last: sp.Expr) -> sp.Expr:
+    """The line in gamma from `first` at 0 to `last` at 1."""
     return first if first == last else (1 - GAMMA) * first + GAMMA * last
 
 

@@ -14,9 +14,9 @@ from itertools import islice
 
 import sympy as sp
 
-from optvr.compiler.feasibility.closed_form import Explicit, by_division, by_polynomial
+from optvr.compiler.feasibility.closed_form import ClosedForm, by_division, by_polynomial
 from optvr.compiler.feasibility.constraint import Constraint, Method, mixture
-from optvr.compiler.feasibility.root_search import Searched
+from optvr.compiler.feasibility.root_search import RootSearch
 from optvr.compiler.feasibility.separable import by_separation
 from optvr.compiler.feasibility.verdict import NO_POINTS, Feasibility
 from optvr.compiler.symbolic.algebra import looks_zero, vanishes
@@ -60,20 +60,20 @@ def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
 
 
 def _method(constraint: Constraint) -> Method:
-    if constraint.rhs == 0:  # v_g may not be 0, so mu_g must
-        return Explicit(constraint, [sp.S.Zero])
+    if constraint.rhs == 0:  # v_g must not be 0, so the only possible root is mu_g = 0
+        return ClosedForm(constraint, [sp.S.Zero])
     return (
         by_division(constraint)
         or by_separation(constraint)
         or by_polynomial(constraint)
-        or Searched(constraint)
+        or RootSearch(constraint)
     )
 
 
 def _judge(method: Method, constraint: Constraint, time_limit: float) -> Feasibility:
     domain = constraint.domain
     exprs = [constraint.v_g, *constraint.raw_ends, *(guard.expr for guard in constraint.guards)]
-    count = _SEARCHED_POINTS if isinstance(method, Searched) else _POINTS
+    count = _SEARCHED_POINTS if isinstance(method, RootSearch) else _POINTS
     points = sample(domain, count, constants_in(exprs))
     seen = Witnesses()
     seen.examine(method, islice(points, 2))
@@ -83,7 +83,7 @@ def _judge(method: Method, constraint: Constraint, time_limit: float) -> Feasibi
     if not proved:
         seen.examine(method, points)
     if not proved and seen.answer is not None:
-        seen.examine(method, _near_misses(method, domain, seen))
+        seen.examine(method, _local_searches(method, domain, seen))
     return _verdict(method, seen, proved)
 
 
@@ -114,8 +114,8 @@ class Witnesses:
         return {symbol.name: value for symbol, value in self.points[answer][0].items()}
 
 
-def _near_misses(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
-    """Walk from the points that came closest to the other answer, and from some plain ones."""
+def _local_searches(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
+    """Search for the other answer, from the points nearest to it and from some plain ones."""
     answer = bool(seen.answer)
     points: Sequence[Sample] = seen.points[answer]
 

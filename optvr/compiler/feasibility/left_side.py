@@ -1,17 +1,17 @@
-"""The values that mu_g * slope(mu_g) takes, where guards hold and the slope is not 0."""
+"""The range of the left side, mu_g * v_g(mu_g), where h is defined and v_g is not 0."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import sympy as sp
 
 from optvr.compiler.symbolic.algebra import tidy
 from optvr.compiler.symbolic.curves import Arc, arc, segments
 from optvr.compiler.symbolic.intervals import INF, MP, Interval, enclose
+from optvr.compiler.symbolic.lowering import Real
 from optvr.compiler.symbolic.zeros import Number
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import MU_G
@@ -19,29 +19,30 @@ from optvr.spec.symbols import MU_G
 Range = tuple[Number, Number]
 
 
-class Shape:
+class LeftSide:
     def __init__(self, slope: sp.Expr, guards: tuple[Guard, ...]) -> None:
         self.guards, self.left = guards, tidy(slope * MU_G)
-        # Where the slope is 0 the left side is too, so only the level 0 needs the extra cuts.
+        # A zero of v_g is not a valid root. The left side is 0 there, so the segments need not be
+        # cut at such zeros as long as `takes` treats the level 0 separately.
         self._segments, self._complete = segments(guards, MU_G)
         self.slope = slope
 
     @cached_property
     def arcs(self) -> list[Arc]:
         arcs = [arc(self.left, MU_G, segment) for segment in self._segments]
-        return [a for a in arcs if a.stops and not (a.is_level and a.lowest.value == 0)]
+        return [a for a in arcs if a.knots and not (a.is_constant and a.lowest.value == 0)]
 
     @property
     def certain(self) -> bool:
         return self._complete and all(a.certain for a in self.arcs)
 
     @property
-    def is_level(self) -> bool:
-        return all(a.is_level for a in self.arcs)
+    def is_constant(self) -> bool:
+        return all(a.is_constant for a in self.arcs)
 
     @property
     def is_one_to_one(self) -> bool:
-        moving = [a for a in self.arcs if len(a.stops) == 2 and a.certain]
+        moving = [a for a in self.arcs if len(a.knots) == 2 and a.certain]
         return len(moving) == len(self.arcs) == len(self._open_ranges(merge_touching=False))
 
     @property
@@ -50,19 +51,19 @@ class Shape:
 
     @property
     def places(self) -> list[float]:
-        values = (stop.place.value for a in self.arcs for stop in a.stops)
+        values = (knot.place.value for a in self.arcs for knot in a.knots)
         return [float(value) for value in values if 1e-300 < abs(value) < 1e300]
 
-    def takes(self, level: Any) -> bool:
+    def takes(self, level: Real) -> bool:
         if level == 0:
             inside = any(0 in s for s in self._segments)
             return inside and bool(enclose(self.slope, {MU_G: 0}).sign)
         return any(a.takes(level) for a in self.arcs) or any(self._smooth_joins(level))
 
-    def crosses(self, level: Any) -> bool:
+    def crosses(self, level: Real) -> bool:
         """Whether interval arithmetic shows a change of side on a stretch where h is defined."""
         for found in self.arcs:
-            reached = [stop for stop in found.stops if stop.reached]
+            reached = [knot for knot in found.knots if knot.reached]
             for first, second in pairwise(reached):
                 ends = [enclose(found.expr, {MU_G: s.place.value}) for s in (first, second)]
                 stretch = {MU_G: Interval(first.place.value, second.place.value)}
@@ -71,13 +72,13 @@ class Shape:
                     return True
         return False
 
-    def is_special(self, level: Any) -> bool:
+    def is_special(self, level: Real) -> bool:
         return level == 0 or any(height.ties(level) for height in self.heights)
 
-    def _smooth_joins(self, level: Any) -> Iterator[Number]:
+    def _smooth_joins(self, level: Real) -> Iterator[Number]:
         """Corners of h's formula at which v_g is continuous all the same, as in x * abs(x)."""
         for before, after in pairwise(self.arcs):
-            end, start = before.stops[-1], after.stops[0]
+            end, start = before.knots[-1], after.knots[0]
             if end.place == start.place and end.height.ties(level) and start.height.ties(level):
                 allowed = segments(tuple(g for g in self.guards if g.kind != "corner"), MU_G)[0]
                 if any(end.place.value in segment for segment in allowed):
@@ -85,12 +86,12 @@ class Shape:
 
     @cached_property
     def spans(self) -> list[Range]:
-        """The range, in order, less its single points and ignoring single holes."""
+        """The range as ordered intervals. Isolated points and holes are left to `exceptions`."""
         return self._open_ranges(merge_touching=True)
 
     def _open_ranges(self, merge_touching: bool) -> list[Range]:
         spans: list[Range] = []
-        moving = [a for a in self.arcs if not a.is_level]
+        moving = [a for a in self.arcs if not a.is_constant]
         for a in sorted(moving, key=lambda a: a.lowest.value):
             touches = bool(spans) and spans[-1][1].ties(a.lowest.value)
             if spans and (merge_touching if touches else a.lowest.value < spans[-1][1].value):
@@ -115,7 +116,7 @@ class Shape:
         if level.free_symbols:
             return self._inverse(level)
         wanted = Number.of(level)
-        levels = [a for a in self.arcs if a.is_level and a.takes(wanted.value)]
+        levels = [a for a in self.arcs if a.is_constant and a.takes(wanted.value)]
         if any(1 in a.segment for a in levels):
             return sp.S.One
         try:
@@ -144,8 +145,8 @@ class Shape:
         return None
 
     def describe(self) -> str:
-        """A predicate on "the left side"."""
-        values = list(dict.fromkeys(str(a.lowest) for a in self.arcs if a.is_level))
+        """The range in words that complete "The left side ..."."""
+        values = list(dict.fromkeys(str(a.lowest) for a in self.arcs if a.is_constant))
         if not self.spans:
             return f"is always {' or '.join(values)}" if values else "has no value"
         if not self.gaps:
@@ -159,7 +160,7 @@ class Shape:
         return f"{'[' if shut[0] else '('}{low}, {high}{']' if shut[1] else ')'}"
 
     def condition(self, level: str) -> str:
-        parts = [f"{level} = {a.lowest}" for a in self.arcs if a.is_level]
+        parts = [f"{level} = {a.lowest}" for a in self.arcs if a.is_constant]
         for low, high in self.spans[:4]:
             if MP.isfinite(low.value) and MP.isfinite(high.value):
                 parts.append(f"{low} < {level} < {high}")

@@ -12,7 +12,7 @@ from optvr.core.moments import Floats
 from optvr.spec.symbols import GAMMA
 
 _SOLVED_POINTS = 80
-_TAME = 300.0  # beyond this, floats overflow in exp and may miss a root that exists
+_WELL_SCALED = 300.0  # beyond this, floats overflow in exp and may miss a root that exists
 
 
 def search_feasibility(derivation: Derivation) -> Feasibility:
@@ -45,7 +45,7 @@ def _is_true_miss(derivation: Derivation, means: Floats, rhs: float) -> bool:
         return False
     if not rhs or 1 / 20 < abs(rhs) < 20:
         return True
-    if not 1 / _TAME < abs(rhs) < _TAME:
+    if not 1 / _WELL_SCALED < abs(rhs) < _WELL_SCALED:
         return False
     # The left side must have settled at both extremes, or a root may lie further out.
     c = np.array([s * x for x in (1e-30, 1e-15, 1e15, 1e30) for s in (1, -1)])

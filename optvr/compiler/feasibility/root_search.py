@@ -5,19 +5,19 @@ from __future__ import annotations
 import sympy as sp
 
 from optvr.compiler.feasibility.constraint import Constraint, Method, is_free
-from optvr.compiler.feasibility.left_side import Shape
-from optvr.compiler.symbolic.algebra import seldom_zero
+from optvr.compiler.feasibility.left_side import LeftSide
+from optvr.compiler.symbolic.algebra import almost_never_zero
 from optvr.compiler.symbolic.domain import holds_at
 from optvr.compiler.symbolic.intervals import enclose
 from optvr.compiler.symbolic.sampling import Sample
 from optvr.spec.symbols import MU_G
 
-_CLOSE_LOOKS = 4
-_TAME = 1e3
+_EXACT_CHECKS = 4
+_WELL_SCALED = 1e3
 
 
-class Searched(Method):
-    """Floats can miss a root that lies too far out, so a miss is checked by the exact range."""
+class RootSearch(Method):
+    """A search in floats can miss a distant root, so the first misses are checked exactly."""
 
     rigorous = False
 
@@ -26,7 +26,7 @@ class Searched(Method):
 
         self.constraint = constraint
         self._solver = Solver(constraint.derivation)
-        self._looks: list[bool] = []
+        self._exact_answers: list[bool] = []
 
     def has_root(self, point: Sample) -> bool | None:
         level = enclose(self.constraint.rhs, point)
@@ -37,25 +37,25 @@ class Searched(Method):
             return True
         if not all(holds_at(g, point) for g in self.constraint.guards if is_free(g.expr)):
             return False
-        if len(self._looks) >= _CLOSE_LOOKS:
-            return None if any(self._looks) or not _is_tame(point) else False
-        if not _is_tame(point) and self._has_variable_exponent():
+        if len(self._exact_answers) >= _EXACT_CHECKS:
+            return None if any(self._exact_answers) or not _is_well_scaled(point) else False
+        if not _is_well_scaled(point) and self._has_variable_exponent():
             return None
-        self._looks.append(self._shape_at(point).takes(level.middle))
-        return self._looks[-1]
+        self._exact_answers.append(self._left_side_at(point).takes(level.middle))
+        return self._exact_answers[-1]
 
     def _has_variable_exponent(self) -> bool:
         return any(power.exp.free_symbols for power in self.constraint.v_g.atoms(sp.Pow))
 
-    def _shape_at(self, point: Sample) -> Shape:
+    def _left_side_at(self, point: Sample) -> LeftSide:
         exact = {symbol: sp.Rational(repr(value)) for symbol, value in point.items()}
         guards = [g.xreplace(exact) for g in self.constraint.guards if not is_free(g.expr)]
-        return Shape(self.constraint.v_g.xreplace(exact), tuple(guards))
+        return LeftSide(self.constraint.v_g.xreplace(exact), tuple(guards))
 
     def proves(self, answer: bool) -> bool:
         constraint = self.constraint
         if answer:
-            return self._has_odd_degree() and seldom_zero(constraint.rhs, constraint.domain)
+            return self._has_odd_degree() and almost_never_zero(constraint.rhs, constraint.domain)
         joint = constraint.domain.extended([MU_G], constraint.guards)
         return joint.excludes_zero(constraint.v_g * MU_G - constraint.rhs)
 
@@ -64,7 +64,7 @@ class Searched(Method):
         if self.constraint.guards or not left.is_polynomial(MU_G):
             return False
         polynomial = sp.Poly(left, MU_G)
-        return polynomial.degree() % 2 == 1 and seldom_zero(polynomial.LC(), domain)
+        return polynomial.degree() % 2 == 1 and almost_never_zero(polynomial.LC(), domain)
 
     def condition(self) -> str:
         return f"a real solution of {self._equation}"
@@ -77,5 +77,5 @@ class Searched(Method):
         return self.constraint.equation(self.constraint.v_g * MU_G)
 
 
-def _is_tame(point: Sample) -> bool:
-    return all(1 / _TAME < abs(value) < _TAME for value in point.values())
+def _is_well_scaled(point: Sample) -> bool:
+    return all(1 / _WELL_SCALED < abs(value) < _WELL_SCALED for value in point.values())

@@ -1,7 +1,7 @@
 """A numerical search for the roots of v_g(c) * c = rhs, at one set of means and at any scale.
 
-The rule for several roots: 1 if it is among a whole stretch of roots, else the root nearest 0,
-and the positive one of a tie.
+Of several roots, the search prefers 1 if a whole interval of roots holds it. Otherwise it takes the
+root nearest 0, and the positive one of a tie.
 """
 
 from __future__ import annotations
@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 
 from optvr.core.moments import Floats
 
-# Values of c to v_g (NaN where h is undefined), and a label that changes at poles and corners.
+# Maps values of c to v_g, which is NaN where h is undefined, and to a label that changes at each
+# pole and corner, so that a change of sign across one is not taken for a root.
 Slope = Callable[[Floats], tuple[Floats, Floats]]
 
-_ROUNDING = 1e-13  # of the right side: a smaller gap is no gap
+_ROUNDING = 1e-13  # a gap below this share of the right side counts as 0
 _ABRUPT = 1e-8
 _SECTIONS = np.linspace(0.0, 1.0, 33)
 _MOST_EDGES = 12
-_MOST_DIPS = 6
+_MOST_MINIMA = 6
 
 
 def choose_root(
@@ -59,18 +60,18 @@ class _Search:
         return gap, np.where(np.isnan(gap), -1.0, label)
 
     def roots(self, landmarks: Iterable[float]) -> Iterator[float]:
-        if self.rhs == 0:  # v_g may not vanish, so c must
+        if self.rhs == 0:  # v_g must not be 0, so the only possible root is c = 0
             v_g = self.slope(np.zeros(len(_SECTIONS)))[0][0]
             yield from [0.0] if np.isfinite(v_g) and v_g != 0 else []
             return
         c = np.unique(np.concatenate([_grid(), _around(landmarks)]))
         gap, label = self.gap(c)
-        extra = np.concatenate([_around(self._edges(c, label)), self._dips(c, gap)])
+        extra = np.concatenate([_around(self._edges(c, label)), self._local_minima(c, gap)])
         if len(extra):
             c = np.unique(np.concatenate([c, extra]))
             gap, label = self.gap(c)
         sign = np.where(np.abs(gap) <= _ROUNDING, 0.0, np.sign(gap))
-        found = [*self._level_roots(c, gap, sign, label), *self._crossings(c, sign, label)]
+        found = [*self._zero_runs(c, gap, sign, label), *self._crossings(c, sign, label)]
         yield from (root for _, root in sorted(found, key=_preference))
 
     def _edges(self, c: Floats, label: Floats) -> list[float]:
@@ -79,26 +80,26 @@ class _Search:
         inside = [i for i in changes if 1e-100 < min(abs(c[i]), abs(c[i + 1])) < 1e100]
         return [self._narrow(c[i], c[i + 1], lambda x: self.gap(x)[1]) for i in inside]
 
-    def _dips(self, c: Floats, gap: Floats) -> Floats:
+    def _local_minima(self, c: Floats, gap: Floats) -> Floats:
         """Where the gap turns back just short of 0, so that roots may hide between two points."""
         size = np.abs(gap)
         left, middle, right = size[:-2], size[1:-1], size[2:]
         one_side = (gap[:-2] * gap[1:-1] > 0) & (gap[2:] * gap[1:-1] > 0)
         dips = one_side & (middle <= left) & (middle <= right) & (left + right > 2.01 * middle)
-        found = _nearest_one(c, np.flatnonzero(dips & (left + right > _ABRUPT)) + 1)[:_MOST_DIPS]
-        return np.array([self._bottom(c[i - 1], c[i + 1], np.sign(gap[i])) for i in found])
+        found = _nearest_one(c, np.flatnonzero(dips & (left + right > _ABRUPT)) + 1)[:_MOST_MINIMA]
+        return np.array([self._minimize(c[i - 1], c[i + 1], np.sign(gap[i])) for i in found])
 
-    def _bottom(self, low: float, high: float, side: float) -> float:
+    def _minimize(self, low: float, high: float, side: float) -> float:
         for _ in range(8):
             points = low + (high - low) * _SECTIONS
             best = int(np.argmin(np.nan_to_num(side * self.gap(points)[0], nan=np.inf)))
             low, high = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
         return float(points[best])
 
-    def _level_roots(
+    def _zero_runs(
         self, c: Floats, gap: Floats, sign: Floats, label: Floats
     ) -> Iterator[tuple[bool, float]]:
-        """Runs of points with no gap. One that is entered gradually is only an asymptote."""
+        """Roots from runs of points with no gap. A run that begins gradually is an asymptote."""
         ends = np.flatnonzero(np.diff(np.concatenate([[0], sign == 0, [0]])))
         for first, stop in zip(ends[::2], ends[1::2], strict=True):
             beside = [(i, j) for i, j in ((first - 1, first), (stop, stop - 1)) if 0 <= i < len(c)]
@@ -106,7 +107,7 @@ class _Search:
             if all(label[i] != label[j] or abs(gap[i]) > _ABRUPT for i, j in beside) or (
                 narrow and all(label[i] == label[j] for i, j in beside)
             ):
-                yield not narrow, _comfortable(c[first:stop], narrow)
+                yield not narrow, _interior_point(c[first:stop], narrow)
 
     def _crossings(self, c: Floats, sign: Floats, label: Floats) -> Iterator[tuple[bool, float]]:
         kept = np.flatnonzero(sign != 0)
@@ -135,7 +136,7 @@ def _nearest_one(c: Floats, indices: NDArray[np.intp]) -> NDArray[np.intp]:
     return indices[np.argsort(np.abs(np.log(np.abs(c[indices]))))]
 
 
-def _comfortable(run: Floats, narrow: bool) -> float:
+def _interior_point(run: Floats, narrow: bool) -> float:
     """The point to use from a run of roots: 1, or else one that is well clear of its ends."""
     if not narrow and run[0] <= 1 <= run[-1]:
         return 1.0

@@ -1,22 +1,21 @@
-"""Constraints that split as shape(mu_g) = level(means, gamma).
+"""Constraints that can be written as left(mu_g) = level(means, gamma).
 
-A root exists exactly where the level lies in the range of the shape, so the verdict comes from
-comparing two ranges. The shape has one variable, and its range is found exactly.
+A root exists exactly where the level lies in the range of the left side, so the verdict comes from
+comparing two ranges. The left side has one variable, so its range can be found exactly.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import sympy as sp
 
 from optvr.compiler.feasibility.constraint import Constraint, Method, is_free, mixture, quote
-from optvr.compiler.feasibility.left_side import Shape
-from optvr.compiler.symbolic.algebra import seldom_zero, tidy, vanishes
+from optvr.compiler.feasibility.left_side import LeftSide
+from optvr.compiler.symbolic.algebra import almost_never_zero, tidy, vanishes
 from optvr.compiler.symbolic.calculus import gradient
 from optvr.compiler.symbolic.domain import Cell, holds_at
 from optvr.compiler.symbolic.intervals import enclose, float_at
@@ -45,7 +44,7 @@ def by_separation(constraint: Constraint) -> Separable | None:
 
 
 def _units(constraint: Constraint) -> Iterator[sp.Expr]:
-    """Units in which to measure mu_g: in units of mu1, mu_g / (mu1 + mu_g) loses its mu1."""
+    """Scales that may separate mu_g: with mu_g = mu1 * u, mu_g / (mu1 + mu_g) is free of mu1."""
     yield sp.S.One
     seen: set[sp.Expr] = set()
     for expr in (constraint.v_g, *(guard.expr for guard in constraint.guards)):
@@ -70,7 +69,7 @@ def _split(expr: sp.Expr) -> Split | None:
     return None
 
 
-_shared_left_side = lru_cache(maxsize=256)(Shape)
+_shared_left_side = lru_cache(maxsize=256)(LeftSide)
 
 
 class Separable(Method):
@@ -87,43 +86,43 @@ class Separable(Method):
         self.needs = [Guard(s.outer * s.inner, g.kind) for g, s in pairs if is_free(s.inner)]
         self.needs += [Guard(s.outer, "nonzero") for _, s in pairs if not is_free(s.inner)]
         self.needs.append(Guard(self.divisor, "nonzero"))
-        self.shapes: dict[tuple[int, ...], Shape] = {}
+        self.left_sides: dict[tuple[int, ...], LeftSide] = {}
 
     @property
     def rigorous(self) -> bool:
-        return all(shape.certain for shape in self.shapes.values())
+        return all(left.certain for left in self.left_sides.values())
 
-    def _shape_for(self, sign_of: Any) -> Shape | None:
+    def _left_side_for(self, sign_of: Callable[[sp.Expr], int]) -> LeftSide | None:
         signs = tuple(sign_of(s.outer) if kind == "positive" else 1 for kind, s in self._order)
         if 0 in signs:
             return None
-        if signs not in self.shapes:
+        if signs not in self.left_sides:
             guards = (Guard(n * s.inner, k) for n, (k, s) in zip(signs, self._order, strict=True))
-            self.shapes[signs] = _shared_left_side(self.v_g.inner, tuple(dict.fromkeys(guards)))
-        return self.shapes[signs]
+            self.left_sides[signs] = _shared_left_side(self.v_g.inner, tuple(dict.fromkeys(guards)))
+        return self.left_sides[signs]
 
-    def _shape_at(self, point: Sample) -> Shape | None:
-        return self._shape_for(lambda outer: enclose(outer, point).sign)
+    def _left_side_at(self, point: Sample) -> LeftSide | None:
+        return self._left_side_for(lambda outer: enclose(outer, point).sign)
 
     def has_root(self, point: Sample) -> bool | None:
         for need in self.needs:
             if not holds_at(need, point):
                 bounds = enclose(need.expr, point, 800)
                 return False if bounds.high <= 0 else None
-        shape, level = self._shape_at(point), enclose(self.level, point, 400)
-        if shape is None or not level.high - level.low <= 1e-60 * max(1, abs(level.low)):
+        left, level = self._left_side_at(point), enclose(self.level, point, 400)
+        if left is None or not level.high - level.low <= 1e-60 * max(1, abs(level.low)):
             return None
         value = level.middle if level.sign else 0
-        if shape.is_special(value) and any(enclose(d, point).sign for d in self._level_slopes):
-            return None  # only close to an edge of the range, as tanh(1e9) is to 1
-        return shape.takes(value)
+        if left.is_special(value) and any(enclose(d, point).sign for d in self._level_slopes):
+            return None  # it may only be near an edge of the range, as tanh(1e9) is near 1
+        return left.takes(value)
 
     @cached_property
     def _level_slopes(self) -> tuple[sp.Expr, ...]:
         return gradient(self.level, sorted(self.level.free_symbols, key=str))
 
     def proves(self, answer: bool) -> bool:
-        if answer and not all(seldom_zero(need.expr, self.domain) for need in self.needs):
+        if answer and not all(almost_never_zero(need.expr, self.domain) for need in self.needs):
             return False
         signed = [need.expr for need in self.needs if need.kind == "positive"]
         switches = [split.outer for kind, split in self._order if kind == "positive"]
@@ -131,33 +130,33 @@ class Separable(Method):
             signs = [cell.sign(expr) for expr in signed]
             if -1 in signs and not answer:
                 continue
-            shape = self._shape_for(cell.sign)
-            if shape is None or (answer and any(sign <= 0 for sign in signs)):
+            left = self._left_side_for(cell.sign)
+            if left is None or (answer and any(sign <= 0 for sign in signs)):
                 return False
-            if not self._proved_in(cell, shape, answer):
+            if not self._proved_in(cell, left, answer):
                 return False
         return True
 
-    def _proved_in(self, cell: Cell, shape: Shape, answer: bool) -> bool:
+    def _proved_in(self, cell: Cell, left: LeftSide, answer: bool) -> bool:
         if not self.level.free_symbols:
-            return self._proved_for_constant(shape, answer)
-        if not shape.certain:
+            return self._proved_for_constant(left, answer)
+        if not left.certain:
             return False
-        avoided = shape.gaps if answer else shape.spans
+        avoided = left.gaps if answer else left.spans
         if not all(self._avoids(cell, low, high) for low, high in avoided):
             return False
-        return not shape.exceptions(answer) or self._level_moves
+        return not left.exceptions(answer) or self._level_varies
 
-    def _proved_for_constant(self, shape: Shape, answer: bool) -> bool:
+    def _proved_for_constant(self, left: LeftSide, answer: bool) -> bool:
         """A constant level that ties with an edge of the range must be shown to equal it."""
         level = Number.of(self.level).value
-        if shape.takes(level) != answer:
+        if left.takes(level) != answer:
             return False
-        if answer and shape.crosses(level):
+        if answer and left.crosses(level):
             return True
-        ties = [height for height in shape.heights if height.ties(level)]
+        ties = [height for height in left.heights if height.ties(level)]
         exact = (h.exact is not None and vanishes(h.exact - self.level, self.domain) for h in ties)
-        return shape.certain and all(exact)
+        return left.certain and all(exact)
 
     def _avoids(self, cell: Cell, low: Number, high: Number) -> bool:
         """Whether the level, which lies between its two ends, stays out of (low, high)."""
@@ -168,38 +167,38 @@ class Separable(Method):
         )
 
     @cached_property
-    def _level_moves(self) -> bool:
+    def _level_varies(self) -> bool:
         first, last = self.ends
         slopes = gradient(first, sorted(first.free_symbols, key=str)[:3])
-        return any(seldom_zero(expr, self.domain) for expr in (*slopes, last - first))
+        return any(almost_never_zero(expr, self.domain) for expr in (*slopes, last - first))
 
     def margin(self, point: Sample, answer: bool) -> float:
-        shape, level = self._shape_at(point), float_at(self.level, point)
-        if shape is None or not math.isfinite(level) or self.level.is_number:
+        left, level = self._left_side_at(point), float_at(self.level, point)
+        if left is None or not math.isfinite(level) or self.level.is_number:
             return math.inf
-        others = shape.gaps if answer else shape.spans
+        others = left.gaps if answer else left.spans
         distances = (max(float(a.value) - level, level - float(b.value)) for a, b in others)
         return min(distances, default=math.inf)
 
     def root(self) -> sp.Expr | None:
-        roots = {shape.root(self.level) for shape in self.shapes.values()}
+        roots = {left.root(self.level) for left in self.left_sides.values()}
         root = roots.pop() if len(roots) == 1 else None
         if root is None or self.unit == 1:
             return root
-        shape = next(iter(self.shapes.values()))
-        return self.unit * root if shape.is_one_to_one else None
+        left = next(iter(self.left_sides.values()))
+        return self.unit * root if left.is_one_to_one else None
 
     def condition(self) -> str:
         whole = self.domain.whole()
         needs = [n for n in self.needs if n.kind == "positive" and whole.sign(n.expr) <= 0]
         parts = [f"{quote(need.expr, 'a term of h')} > 0" for need in needs]
         level = quote(self.level, "the right side")
-        usable = [shape for shape in self.shapes.values() if shape.arcs]
-        if len(usable) < len(self.shapes):
+        usable = [left for left in self.left_sides.values() if left.arcs]
+        if len(usable) < len(self.left_sides):
             parts.append("means at which h is defined for some mu_g")
-        if self.level.free_symbols and any(shape.gaps for shape in usable):
-            parts.append(" or ".join(dict.fromkeys(shape.condition(level) for shape in usable)))
-        unproved = (n for n in self.needs if not seldom_zero(n.expr, self.domain))
+        if self.level.free_symbols and any(left.gaps for left in usable):
+            parts.append(" or ".join(dict.fromkeys(left.condition(level) for left in usable)))
+        unproved = (n for n in self.needs if not almost_never_zero(n.expr, self.domain))
         parts = parts or [f"{quote(need.expr, 'v_g')} != 0" for need in unproved]
         return " and ".join(parts) or f"{level} to be a value that {self._left} takes"
 
@@ -210,19 +209,21 @@ class Separable(Method):
     def reason(self, answer: bool) -> str:
         units = "" if self.unit == 1 else f", with mu_g in units of {quote(self.unit, 'a mean')}"
         start = f"The constraint is {self._left} = {quote(self.level, 'the right side')}{units}."
-        ranges = " or ".join(dict.fromkeys(shape.describe() for shape in self.shapes.values()))
-        is_level = all(shape.is_level for shape in self.shapes.values())
-        if answer and is_level:
+        ranges = " or ".join(dict.fromkeys(left.describe() for left in self.left_sides.values()))
+        is_constant = all(left.is_constant for left in self.left_sides.values())
+        if answer and is_constant:
             return f"{start} It holds for every mu_g at which h is defined."
         if answer:
             return f"{start} The left side {ranges}, and that includes the right side."
         tail = ""
         if self.level.free_symbols:
-            tail = ", which the right side " + ("is only by coincidence" if is_level else "avoids")
+            tail = ", which the right side " + (
+                "is only by coincidence" if is_constant else "avoids"
+            )
         return f"{start} Where h is defined and v_g is not 0, the left side {ranges}{tail}."
 
     def landmarks(self) -> Sequence[float]:
-        places = {p for shape in self.shapes.values() for p in shape.places}
+        places = {p for left in self.left_sides.values() for p in left.places}
         return sorted(places, key=abs)[:20] if self.unit == 1 else ()
 
 

@@ -13,13 +13,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, product
+from typing import NamedTuple
 
 import sympy as sp
 
 from optvr.compiler.feasibility.constraint import Constraint
 from optvr.compiler.feasibility.decision import decide
 from optvr.compiler.feasibility.verdict import Feasibility
-from optvr.compiler.symbolic.algebra import seldom_zero, tidy
+from optvr.compiler.symbolic.algebra import almost_never_zero, tidy
 from optvr.compiler.symbolic.calculus import gradient
 from optvr.compiler.symbolic.deadline import attempt
 from optvr.compiler.symbolic.derivation import Derivation
@@ -44,15 +45,16 @@ class Line:
         return [m + w * s for m, w in zip(self.start, self.direction, strict=True)]
 
 
-@dataclass(frozen=True)
-class Reduction:
+class Reduction(NamedTuple):
+    """A metric in a scalar g, with its verdict. `text` says how a vector g became that scalar."""
+
     derivation: Derivation
     feasibility: Feasibility
-    text: str
+    text: str | None = None
 
 
 def reduce_to_scalar(vector: Derivation, time_limit: float) -> Reduction:
-    """The verdict is the vector constraint's, and comes with a line on which it holds."""
+    """The verdict on the vector constraint, with a line for g on which that verdict holds."""
     stop = time.monotonic() + time_limit
     size = len(vector.definition.g0)
 
@@ -81,14 +83,14 @@ def _best(
 ) -> Reduction:
     for reduction in tried:
         if reduction.feasibility.status == "conditional":
-            return replace(reduction, feasibility=replace(reduction.feasibility, proved=False))
+            return reduction._replace(feasibility=replace(reduction.feasibility, proved=False))
     if not rootless or any(r.feasibility.status == "undecided" for r in tried):
         evidence = "No line through the values of g was found on which the constraint holds."
-        return replace(tried[0], feasibility=Feasibility("undecided", evidence))
+        return tried[0]._replace(feasibility=Feasibility("undecided", evidence))
     proved = attempt(time_limit / 3, lambda: _never_holds(vector), False)
     evidence = "No vector mu_g with a v_g other than 0 satisfies v_g . mu_g = the right side."
     evidence += "" if proved else " This is not proved, but a search found none."
-    return replace(tried[0], feasibility=Feasibility("infeasible", evidence, proved))
+    return tried[0]._replace(feasibility=Feasibility("infeasible", evidence, proved))
 
 
 def _axes(size: int) -> list[tuple[int, ...]]:
@@ -105,7 +107,7 @@ def _line(start: Vector, direction: Vector) -> Line:
 def _lines_through(
     roots: Sequence[tuple[Vector, bool]], size: int, everywhere: bool
 ) -> Iterator[Line]:
-    """With a root at every point tried, the vector is feasible: any feasible line serves."""
+    """Lines to try. If every point had a root, lines that miss the origin are tried as well."""
     for root, is_homogeneous in roots[:3]:
         if not is_homogeneous:
             yield _line([0] * size, [x / max(map(abs, root)) for x in root])
@@ -140,7 +142,7 @@ def _never_holds(vector: Derivation) -> bool:
     g0, constraint, v_g = vector.definition.g0, Constraint(vector), _v_g(vector)
     gap = tidy(sp.Add(*(v * c for v, c in zip(v_g, g0, strict=True))) - constraint.rhs)
     if not gap.has(*g0):
-        return not any(v_g) or seldom_zero(gap, constraint.domain)
+        return not any(v_g) or almost_never_zero(gap, constraint.domain)
     return constraint.domain.extended(g0, vector.diagonal_guards()[0]).excludes_zero(gap)
 
 
@@ -187,7 +189,8 @@ class _Search:
         sides: dict[bool, Vector] = {}
         for index, c in enumerate(self._trials()):
             value = gap(c)
-            if value == 0 and index < 3**4 and any(slope(c)):  # far out, a limit passes for a root
+            # Only the first, small trials count, since far out an asymptote looks like a root.
+            if value == 0 and index < 3**4 and any(slope(c)):
                 return c, rhs == 0
             if abs(value) > 0:
                 sides[value > 0] = c

@@ -7,6 +7,8 @@ argument's factors, which is valid wherever the expression is defined at all.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import sympy as sp
 
 from optvr.compiler.symbolic.domain import Cell, Domain, independent_parts
@@ -46,7 +48,7 @@ def looks_zero(expr: sp.Expr, domain: Domain, count: int = PLAIN) -> bool:
 
 
 def is_plainly_zero(expr: sp.Expr) -> bool:
-    """`looks_zero`, with no domain to go by."""
+    """Whether `expr` looks like 0 at sample points from all of the real numbers."""
     symbols = sorted(expr.free_symbols, key=str)
     return expr == 0 or (bool(symbols) and looks_zero(expr, Domain(symbols, ()), 3 * PLAIN))
 
@@ -65,7 +67,7 @@ def as_constant(expr: sp.Expr, domain: Domain) -> sp.Expr | None:
     return None if simple.free_symbols else simple
 
 
-def seldom_zero(expr: sp.Expr, domain: Domain) -> bool:
+def almost_never_zero(expr: sp.Expr, domain: Domain) -> bool:
     """Whether `expr` is proved to be 0 on no more than a set of measure zero.
 
     An analytic function on a connected set has that property once it is non-zero at one point.
@@ -73,22 +75,23 @@ def seldom_zero(expr: sp.Expr, domain: Domain) -> bool:
     if not expr.free_symbols:
         return bool(enclose(expr, {}, 2000).sign)
     if expr.is_Mul:
-        return all(seldom_zero(factor, domain) for factor in expr.args)
+        return all(almost_never_zero(factor, domain) for factor in expr.args)
     if expr.is_Pow or isinstance(expr, sp.Abs | sp.sign):
-        return seldom_zero(expr.args[0], domain)
+        return almost_never_zero(expr.args[0], domain)
     if isinstance(expr, sp.exp | sp.log):
-        return isinstance(expr, sp.exp) or seldom_zero(expr.args[0] - 1, domain)
+        return isinstance(expr, sp.exp) or almost_never_zero(expr.args[0] - 1, domain)
     if _is_meromorphic(expr):
         return any(enclose(expr, point).sign for point in sample(domain, PLAIN))
     parts = [part for part in independent_parts(expr) if part.free_symbols]
-    if len(parts) > 1 and any(_always_moves(part, domain) for part in parts[:2]):
+    if len(parts) > 1 and any(_is_never_flat(part, domain) for part in parts[:2]):
         return True
     return all(_nonzero_in(expr, cell) for cell in domain.cells([expr]))
 
 
-def _always_moves(expr: sp.Expr, domain: Domain) -> bool:
+def _is_never_flat(expr: sp.Expr, domain: Domain) -> bool:
     return not expr.has(*_CORNERS) and any(
-        seldom_zero(expr.diff(symbol), domain) for symbol in sorted(expr.free_symbols, key=str)[:2]
+        almost_never_zero(expr.diff(symbol), domain)
+        for symbol in sorted(expr.free_symbols, key=str)[:2]
     )
 
 
@@ -106,7 +109,8 @@ def _nonzero_in(expr: sp.Expr, cell: Cell) -> bool:
     if not analytic or not smooth.free_symbols <= set(cell.sides):
         return False
     point = {s: side.inner for s, side in cell.sides.items()}
-    for index, (symbol, side) in enumerate(cell.sides.items()):  # off the diagonal
+    # Give the symbols different values, since expressions such as mu1 - mu0 are 0 at equal ones.
+    for index, (symbol, side) in enumerate(cell.sides.items()):
         nudged = point[symbol] * (1 + 1 / (97 + index))
         point[symbol] = nudged if nudged in side else point[symbol]
     return bool(enclose(smooth, point).sign)
@@ -156,18 +160,18 @@ class _Rewriter:
             return forms.get(type(expr), (up - down) / (up + down))
         return _exp(args[0]) if isinstance(expr, sp.exp) else expr.func(*args)
 
-    def _corner(self, expr: sp.Expr, inner: object = None) -> sp.Expr:
+    def _corner(self, expr: sp.Expr, inner: Callable[[sp.Expr], sp.Expr] | None = None) -> sp.Expr:
         if isinstance(expr, sp.Min | sp.Max):
             first, rest = expr.args[0], expr.func(*expr.args[1:])
             side = 1 if isinstance(expr, sp.Max) else -1
             spread = self._corner(sp.Abs(first - rest, evaluate=False), inner)
-            middle = first + rest if inner is None else self.rewrite(first + rest)
+            middle = first + rest if inner is None else inner(first + rest)
             return (middle + side * spread) / 2
         arg = expr.args[0]
         if sign := self.cell.sign(arg):
             if isinstance(expr, sp.sign):
                 return sp.S(sign) if _is_meromorphic(arg) else expr
-            return sign * (arg if inner is None else self.rewrite(arg))
+            return sign * (arg if inner is None else inner(arg))
         if inner is None or isinstance(expr, sp.sign):
             return expr
         return sp.Mul(*(self._size(base, power) for base, power in self._factors(arg)))

@@ -21,7 +21,7 @@ _STEP = FINE.real(10) ** -80
 
 
 def gradient(expr: sp.Expr, symbols: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:
-    """At a corner this gives the mean of the slopes on its two sides."""
+    """The partial derivatives. At a corner, each is the mean of the slopes on its two sides."""
     partials = _partials(expr, frozenset(symbols), {})
     return tuple(real_form(partials.get(symbol, sp.S.Zero)) for symbol in symbols)
 

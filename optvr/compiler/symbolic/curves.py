@@ -10,13 +10,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise, starmap
-from typing import Any
 
 import sympy as sp
 
 from optvr.compiler.symbolic.calculus import derivative
 from optvr.compiler.symbolic.deadline import BEYOND_REACH
 from optvr.compiler.symbolic.intervals import INF, MP, Interval, enclose, value_at
+from optvr.compiler.symbolic.lowering import Real
 from optvr.compiler.symbolic.zeros import Number, Zeros, between, crossing, scan_points, zeros
 from optvr.spec.builder import Guard
 
@@ -36,16 +36,19 @@ class Segment:
         return Interval(self.left.value, self.right.value)
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> Real:
         return between(*self.interval)
 
-    def __contains__(self, value: Any) -> bool:
+    def __contains__(self, value: Real) -> bool:
         return bool(self.left.value < value < self.right.value)
 
 
 @lru_cache(maxsize=1024)
 def segments(guards: tuple[Guard, ...], x: sp.Symbol) -> tuple[tuple[Segment, ...], bool]:
-    """Where the guards hold, and whether that is certain. An inner guard precedes an outer one."""
+    """Where the guards hold, and whether that is certain.
+
+    The guard of a subexpression must come first, since the outer one has no value without it.
+    """
     found, complete = [Segment(Number.of(-sp.oo), Number.of(sp.oo))], True
     for guard in guards:
         parts = []
@@ -56,7 +59,7 @@ def segments(guards: tuple[Guard, ...], x: sp.Symbol) -> tuple[tuple[Segment, ..
             pieces = starmap(Segment, pairwise([segment.left, *cuts.places, segment.right]))
             parts += [p for p in pieces if guard.allows(enclose(expr, {x: p.inner}, 800).sign)]
         found = parts
-        if not complete and len(found) > _MOST_SEGMENTS:  # as for tan, they may never end
+        if not complete and len(found) > _MOST_SEGMENTS:  # tan has infinitely many
             nearest = sorted(found, key=lambda s: abs(s.inner))[:_MOST_SEGMENTS]
             found = [segment for segment in found if segment in nearest]
     return tuple(found), complete
@@ -76,7 +79,7 @@ def smooth_on(expr: sp.Expr, x: sp.Symbol, segment: Segment) -> sp.Expr:
 
 
 @dataclass(frozen=True)
-class Stop:
+class Knot:
     """A point of the graph. At the end of a segment it is only approached."""
 
     place: Number
@@ -86,34 +89,34 @@ class Stop:
 
 @dataclass(frozen=True)
 class Arc:
-    """The function on one segment. If `certain`, it is monotone between consecutive stops."""
+    """The function on one segment. If `certain`, it is monotone between consecutive knots."""
 
     segment: Segment
     expr: sp.Expr
-    stops: tuple[Stop, ...]
+    knots: tuple[Knot, ...]
     certain: bool
 
     @cached_property
     def lowest(self) -> Number:
-        return min((stop.height for stop in self.stops), key=lambda height: height.value)
+        return min((knot.height for knot in self.knots), key=lambda height: height.value)
 
     @cached_property
     def highest(self) -> Number:
-        return max((stop.height for stop in self.stops), key=lambda height: height.value)
+        return max((knot.height for knot in self.knots), key=lambda height: height.value)
 
     @property
-    def is_level(self) -> bool:
+    def is_constant(self) -> bool:
         return self.lowest.ties(self.highest.value)
 
-    def takes(self, level: Any) -> bool:
+    def takes(self, level: Real) -> bool:
         if self.lowest.ties(level) or self.highest.ties(level):
-            return any(stop.reached and stop.height.ties(level) for stop in self.stops)
+            return any(knot.reached and knot.height.ties(level) for knot in self.knots)
         return bool(self.lowest.value < level < self.highest.value)
 
     def solutions(self, level: Number, x: sp.Symbol) -> Iterator[Number]:
-        yield from (s.place for s in self.stops if s.reached and s.height.ties(level.value))
+        yield from (s.place for s in self.knots if s.reached and s.height.ties(level.value))
         gap = self.expr - (level.exact if level.exact is not None else sp.Float(level.value, 60))
-        for first, second in pairwise(self.stops):
+        for first, second in pairwise(self.knots):
             low, high = sorted([first.height.value, second.height.value])
             touches = first.height.ties(level.value) or second.height.ties(level.value)
             if low < level.value < high and not touches:
@@ -123,7 +126,7 @@ class Arc:
                 yield crossing(gap, x, *ends)
 
 
-def _beyond(gap: sp.Expr, x: sp.Symbol, end: Stop, other: Stop, level: Number) -> Any:
+def _beyond(gap: sp.Expr, x: sp.Symbol, end: Knot, other: Knot, level: Number) -> Real:
     """A finite point, at or near `end`, that is on the same side of the level as `end`."""
     if end.reached:
         return end.place.value
@@ -139,20 +142,20 @@ def _beyond(gap: sp.Expr, x: sp.Symbol, end: Stop, other: Stop, level: Number) -
 def arc(expr: sp.Expr, x: sp.Symbol, segment: Segment) -> Arc:
     expr = smooth_on(expr, x, segment)
     slope = sp.factor(derivative(expr, x))
-    if slope == 0 or _is_level(slope, x, segment):
+    if slope == 0 or _is_constant(slope, x, segment):
         height = _height(expr, x, _plain_point(segment))
-        return Arc(segment, expr, (Stop(_plain_point(segment), height, True),), slope == 0)
+        return Arc(segment, expr, (Knot(_plain_point(segment), height, True),), slope == 0)
     turns = zeros(slope, x, segment.interval)
     if not turns.complete:
         turns |= Zeros(tuple(map(Number, scan_points(segment.interval))))
-    inner = [Stop(place, _height(expr, x, place), True) for place in turns.places]
-    inner = [stop for stop in inner if not MP.isnan(stop.height.value)]
+    inner = [Knot(place, _height(expr, x, place), True) for place in turns.places]
+    inner = [knot for knot in inner if not MP.isnan(knot.height.value)]
     (first, sure_first), (last, sure_last) = (_end(expr, x, segment, side) for side in (1, -1))
-    stops = (*first, *inner, *last)
-    return Arc(segment, expr, stops, turns.complete and sure_first and sure_last)
+    knots = (*first, *inner, *last)
+    return Arc(segment, expr, knots, turns.complete and sure_first and sure_last)
 
 
-def _is_level(slope: sp.Expr, x: sp.Symbol, segment: Segment) -> bool:
+def _is_constant(slope: sp.Expr, x: sp.Symbol, segment: Segment) -> bool:
     points = (segment.inner, between(segment.inner, segment.right.value))
     bounds = (enclose(slope, {x: point}, 800) for point in points)
     return all(not b.sign and b.high - b.low < 1e-200 for b in bounds)
@@ -174,21 +177,21 @@ def _height(expr: sp.Expr, x: sp.Symbol, place: Number) -> Number:
     return Number(value_at(expr, {x: place.value}))
 
 
-def _end(expr: sp.Expr, x: sp.Symbol, segment: Segment, inward: int) -> tuple[list[Stop], bool]:
+def _end(expr: sp.Expr, x: sp.Symbol, segment: Segment, inward: int) -> tuple[list[Knot], bool]:
     """The limit at the left (+1) or right (-1) end, and whether it is certain."""
     place = segment.left if inward > 0 else segment.right
     probes = _approach(expr, x, segment, place, inward)
     limit = _exact_limit(expr, x, place, inward)
     if limit is not None and _agrees(limit.value, probes):
-        return [Stop(place, limit, False)], True
+        return [Knot(place, limit, False)], True
     if place.exact is None and (near := _continuous_value(expr, x, place)) is not None:
-        return [Stop(place, near, False)], True
-    return [Stop(place, height, False) for height in _guessed_limits(probes)], False
+        return [Knot(place, near, False)], True
+    return [Knot(place, height, False) for height in _guessed_limits(probes)], False
 
 
 def _approach(
     expr: sp.Expr, x: sp.Symbol, segment: Segment, place: Number, inward: int
-) -> list[Any]:
+) -> list[Real]:
     """Values at points ever closer to an end, as far as they can be computed."""
     if MP.isinf(place.value):
         start = 1 + abs(segment.inner)
@@ -226,7 +229,7 @@ def _rational_limit(expr: sp.Expr, t: sp.Symbol) -> sp.Expr:
     return ratio if top.degree() == bottom.degree() else sp.S.Zero
 
 
-def _agrees(limit: Any, probes: Sequence[Any]) -> bool:
+def _agrees(limit: Real, probes: Sequence[Real]) -> bool:
     """Sympy's limit is believed only if the numbers move towards it."""
     if len(probes) < 2:
         return True
@@ -243,7 +246,7 @@ def _continuous_value(expr: sp.Expr, x: sp.Symbol, place: Number) -> Number | No
     return Number(bounds.middle) if bounds.sign else _ZERO
 
 
-def _guessed_limits(probes: Sequence[Any]) -> list[Number]:
+def _guessed_limits(probes: Sequence[Real]) -> list[Number]:
     """One limit if the values settle or run away, and two if they swing."""
     if len(probes) < 8:
         return [Number(MP.sign(p) * INF if abs(p) > 1e30 else p) for p in probes[-1:]]

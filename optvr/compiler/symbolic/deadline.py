@@ -10,13 +10,11 @@ import ctypes
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import sympy as sp
 
 T = TypeVar("T")
-
-DEFAULT_TIME_LIMIT = 10.0
 
 # How sympy and mpmath say that an expression is beyond them.
 BEYOND_REACH = (
@@ -39,15 +37,17 @@ class _Cancelled(BaseException):
 
 
 def within(seconds: float, work: Callable[[], T]) -> T:
-    outcome: dict[str, Any] = {}
+    """The result of `work`. Raises `OutOfTime` if it takes longer than `seconds`."""
+    values: list[T] = []
+    errors: list[BaseException] = []
     done = threading.Event()
 
     def run() -> None:
         with suppress(_Cancelled):
             try:
-                outcome["value"] = work()
+                values.append(work())
             except BaseException as error:
-                outcome["error"] = error
+                errors.append(error)
             done.set()
 
     worker = threading.Thread(target=run, name="optvr-compiler", daemon=True)
@@ -57,9 +57,9 @@ def within(seconds: float, work: Callable[[], T]) -> T:
             raise OutOfTime
     finally:
         _cancel(worker, done)
-    if "error" in outcome:
-        raise outcome["error"]
-    return outcome["value"]
+    if errors:
+        raise errors[0]
+    return values[0]
 
 
 def attempt(seconds: float, work: Callable[[], T], otherwise: T) -> T:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -14,22 +14,25 @@ from optvr.compiler.symbolic.calculus import derivative, gradient
 from optvr.compiler.symbolic.domain import Domain, sign_guards
 from optvr.compiler.symbolic.lowering import Program
 from optvr.spec.builder import Formula, Guard, real_form
-from optvr.spec.definition import Definition, Opaque
+from optvr.spec.definition import Definition, JaxFunction, Opaque
 from optvr.spec.symbols import MU_G, F
 
 if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
     from optvr.compiler.symbolic.autodiff import Autodiff
 
 
-def without_caches(self: Any) -> dict[str, Any]:
+def without_caches(self: DataclassInstance) -> dict[str, object]:
     """A dataclass's state for pickling. What it has cached holds functions that do not pickle."""
     return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
-    """Everything here is independent of column names, so `bind` shares it.
+    """A metric's derivatives and domain, each computed when it is first needed.
 
+    None of them depends on column names, so the copies that `bind` makes share one derivation.
     `g1`, `g0`, `v_g` and `h_guards` are for a scalar g.
     """
 
@@ -144,7 +147,7 @@ class Derivation:
         return {self.g1: MU_G, self.g0: MU_G}
 
     @cached_property
-    def f_function(self) -> Callable[..., Any]:
+    def f_function(self) -> JaxFunction:
         f = self.definition.f
         if isinstance(f, Opaque):
             return f.function
@@ -152,7 +155,7 @@ class Derivation:
         return lambda a, b: program([*a, *b], "jax")[0]
 
     @cached_property
-    def h_on_vectors(self) -> Callable[..., Any]:
+    def h_on_vectors(self) -> JaxFunction:
         definition = self.definition
         if isinstance(definition.h, Opaque):
             return definition.h.function
@@ -160,7 +163,7 @@ class Derivation:
         return lambda a, b, c, d: program([*a, *b, *c, *d, self.f_function(a, b)], "jax")[0]
 
     @cached_property
-    def h_function(self) -> Callable[..., Any]:
+    def h_function(self) -> JaxFunction:
         import jax.numpy as jnp
 
         return lambda a, b, c, d: self.h_on_vectors(a, b, jnp.reshape(c, 1), jnp.reshape(d, 1))

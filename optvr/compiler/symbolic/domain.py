@@ -64,7 +64,7 @@ class Domain:
         return Cell(self, {})
 
     def cells(self, exprs: Iterable[sp.Expr]) -> list[Cell]:
-        """Boxes that cover the domain but for a set of measure zero, as seen by `exprs`."""
+        """Boxes in the symbols of `exprs` that cover the domain, but for a set of measure zero."""
         wanted = set().union(*(expr.free_symbols for expr in exprs))
         linked = wanted.union(*(s for g in self.joint if (s := g.expr.free_symbols) & wanted))
         for chosen in (linked, wanted):
@@ -150,7 +150,7 @@ class Cell:
             return self.sides[symbol].interval
         if symbol in self.domain.symbols:
             return self.domain.extent(symbol)
-        return Interval(MP.zero, INF)  # stands for a positive guard
+        return Interval(MP.zero, INF)  # the symbol is a positive one that `_restated` made
 
     def _plain_sign(self, expr: sp.Expr) -> int:
         for guard in self.domain.guards:

@@ -5,28 +5,29 @@ A result encloses the expression's values at those points of the input where it 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import mpmath
 import sympy as sp
 from mpmath import libmp
 
-from optvr.compiler.symbolic.lowering import NO_VALUE, Backend, Precision, Program
+from optvr.compiler.symbolic.lowering import NO_VALUE, Backend, Precision, Program, Real
 
 _PRECISE = Precision(60)
 MP = _PRECISE.context
 INF = MP.inf
 _HUGE = MP.mpf(10) ** 30  # beyond this, exp is bounded by 0 or infinity and sin by 1
+_Raw = Sequence[tuple[int, int, int, int]]  # an interval's ends, as mpmath's `libmp` takes them
 
 
 class Interval(NamedTuple):
-    low: Any
-    high: Any
+    low: Real
+    high: Real
 
     @classmethod
-    def at(cls, value: Any) -> Interval:
+    def at(cls, value: Real) -> Interval:
         return cls(MP.mpf(value), MP.mpf(value))
 
     @property
@@ -35,7 +36,7 @@ class Interval(NamedTuple):
         return 1 if self.low > 0 else -1 if self.high < 0 else 0
 
     @property
-    def middle(self) -> Any:
+    def middle(self) -> Real:
         return (self.low + self.high) / 2
 
 
@@ -48,7 +49,7 @@ def _program(expr: sp.Expr) -> tuple[Program, tuple[sp.Symbol, ...]]:
     return Program([expr], inputs), inputs
 
 
-def enclose(expr: sp.Expr, box: Mapping[sp.Symbol, Any], bits: int = 200) -> Interval:
+def enclose(expr: sp.Expr, box: Mapping[sp.Symbol, Interval | Real], bits: int = 200) -> Interval:
     """Bounds on `expr` over `box`, whose entries are intervals or numbers."""
     program, inputs = _program(expr)
     values = [x if isinstance(x := box[symbol], Interval) else Interval.at(x) for symbol in inputs]
@@ -58,7 +59,7 @@ def enclose(expr: sp.Expr, box: Mapping[sp.Symbol, Any], bits: int = 200) -> Int
         return EVERYTHING
 
 
-def value_at(expr: sp.Expr, point: Mapping[sp.Symbol, Any]) -> Any:
+def value_at(expr: sp.Expr, point: Mapping[sp.Symbol, Real]) -> Real:
     """The value to 60 digits, or NaN."""
     program, inputs = _program(expr)
     return MP.mpf(program.or_nan((MP.mpf(point[s]) for s in inputs), _PRECISE.backend)[0])
@@ -88,10 +89,10 @@ class _Arithmetic:
     def table(self) -> Backend:
         add, mul = self._native(libmp.mpi_add), self._native(libmp.mpi_mul)
         wide, one = self.wide, MP.one
-        log = self._rising(wide.log, Interval(MP.zero, INF))
-        exp = self._rising(wide.exp, limits=Interval(MP.zero, INF))
-        asin = self._rising(wide.asin, Interval(-one, one))
-        cosh = self._rising(wide.cosh, limits=Interval(one, INF))
+        log = self._increasing(wide.log, Interval(MP.zero, INF))
+        exp = self._increasing(wide.exp, limits=Interval(MP.zero, INF))
+        asin = self._increasing(wide.asin, Interval(-one, one))
+        cosh = self._increasing(wide.cosh, limits=Interval(one, INF))
         return {
             "number": self._number,
             "pi": self._pi,
@@ -99,29 +100,29 @@ class _Arithmetic:
             "mul": lambda *factors: reduce(mul, factors),
             "integer_power": self._integer_power,
             "power": lambda base, exponent: exp(mul(log(base), exponent)),
-            "sqrt": self._rising(wide.sqrt, Interval(MP.zero, INF)),
+            "sqrt": self._increasing(wide.sqrt, Interval(MP.zero, INF)),
             "exp": exp,
             "log": log,
-            "sin": self._wave(libmp.mpi_sin, Interval(-one, one)),
-            "cos": self._wave(libmp.mpi_cos, Interval(-one, one)),
-            "tan": self._wave(libmp.mpi_tan, EVERYTHING),
+            "sin": self._periodic(libmp.mpi_sin, Interval(-one, one)),
+            "cos": self._periodic(libmp.mpi_cos, Interval(-one, one)),
+            "tan": self._periodic(libmp.mpi_tan, EVERYTHING),
             "asin": asin,
             "acos": lambda x: add(mul(self._pi(), self._number(1, 2)), mul(asin(x), _MINUS_ONE)),
-            "atan": self._rising(wide.atan),
-            "sinh": self._rising(wide.sinh, limits=EVERYTHING),
+            "atan": self._increasing(wide.atan),
+            "sinh": self._increasing(wide.sinh, limits=EVERYTHING),
             "cosh": lambda x: cosh(self._native(libmp.libmpi.mpi_abs)(x)),
-            "tanh": self._rising(wide.tanh, limits=Interval(-one, one)),
-            "erf": self._rising(wide.erf, limits=Interval(-one, one)),
-            "asinh": self._rising(wide.asinh),
-            "acosh": self._rising(wide.acosh, Interval(one, INF)),
-            "atanh": self._rising(wide.atanh, Interval(-one, one)),
+            "tanh": self._increasing(wide.tanh, limits=Interval(-one, one)),
+            "erf": self._increasing(wide.erf, limits=Interval(-one, one)),
+            "asinh": self._increasing(wide.asinh),
+            "acosh": self._increasing(wide.acosh, Interval(one, INF)),
+            "atanh": self._increasing(wide.atanh, Interval(-one, one)),
             "abs": self._native(libmp.libmpi.mpi_abs),
             "sign": lambda x: Interval(MP.sign(x.low), MP.sign(x.high)),
             "min": lambda *xs: Interval(min(x.low for x in xs), min(x.high for x in xs)),
             "max": lambda *xs: Interval(max(x.low for x in xs), max(x.high for x in xs)),
         }
 
-    def _native(self, operation: Callable[..., Any]) -> Callable[..., Interval]:
+    def _native(self, operation: Callable[..., _Raw]) -> Callable[..., Interval]:
         return lambda *xs: _wrap(operation(*map(_unwrap, xs), self.bits))
 
     def _number(self, p: int, q: int) -> Interval:
@@ -135,16 +136,21 @@ class _Arithmetic:
             raise ZeroDivisionError
         return _wrap(libmp.mpi_pow_int(_unwrap(base), exponent, self.bits))
 
-    def _wave(self, operation: Callable[..., Any], limits: Interval) -> Callable[..., Interval]:
+    def _periodic(
+        self, operation: Callable[..., _Raw], limits: Interval
+    ) -> Callable[..., Interval]:
         native = self._native(operation)
         return lambda x: native(x) if max(abs(x.low), abs(x.high)) < _HUGE else limits
 
-    def _rising(
-        self, function: Any, domain: Interval = EVERYTHING, limits: Interval | None = None
+    def _increasing(
+        self,
+        function: Callable[[Real], Real],
+        domain: Interval = EVERYTHING,
+        limits: Interval | None = None,
     ) -> Callable[[Interval], Interval]:
         """An increasing function. `limits` bound it where a huge argument is too costly."""
 
-        def bound(x: Any, side: int) -> Any:
+        def bound(x: Real, side: int) -> Real:
             if limits and abs(x) > _HUGE:
                 if x * side > 0:
                     return limits[side > 0]
@@ -170,11 +176,11 @@ class _Arithmetic:
 _MINUS_ONE = Interval.at(-1)
 
 
-def _unwrap(x: Interval) -> tuple[Any, Any]:
+def _unwrap(x: Interval) -> _Raw:
     return x.low._mpf_, x.high._mpf_
 
 
-def _wrap(raw: Any) -> Interval:
+def _wrap(raw: _Raw) -> Interval:
     if libmp.fnan in raw:
         return EVERYTHING
     return Interval(MP.make_mpf(raw[0]), MP.make_mpf(raw[1]))

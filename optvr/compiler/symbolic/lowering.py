@@ -7,7 +7,8 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, reduce
-from typing import Any, Literal, TypeAlias
+from types import ModuleType
+from typing import Literal, TypeAlias, TypeVar, cast
 
 import mpmath
 import sympy as sp
@@ -16,7 +17,8 @@ from optvr.spec.builder import FUNCTIONS
 
 Real: TypeAlias = mpmath.mpf  # or a float. mpmath is untyped, so mypy cannot check these.
 BackendName = Literal["jax", "numpy", "float"]
-Backend = Mapping[str, Callable[..., Any]]
+Backend = Mapping[str, Callable[..., object]]
+T = TypeVar("T")
 
 # What the scalar back ends raise where a value does not exist. The array back ends give NaN.
 NO_VALUE = (ArithmeticError, ValueError)
@@ -35,14 +37,14 @@ class Program:
     def __init__(self, outputs: Iterable[sp.Expr], inputs: Sequence[sp.Symbol]) -> None:
         self._slots = {symbol: index for index, symbol in enumerate(inputs)}
         self._first = len(inputs)
-        self._steps: list[tuple[str, tuple[int, ...], tuple[Any, ...]]] = []
+        self._steps: list[tuple[str, tuple[int, ...], tuple[int, ...]]] = []
         self._outputs = [self._add(sp.S(expr)) for expr in outputs]
 
-    def __call__(self, values: Iterable[Any], backend: BackendName | Backend) -> list[Any]:
+    def __call__(self, values: Iterable[T], backend: BackendName | Backend) -> list[T]:
         table = _backend(backend) if isinstance(backend, str) else backend
         results = list(values)
         for name, operands, constants in self._steps:
-            results.append(table[name](*[results[i] for i in operands], *constants))
+            results.append(cast(T, table[name](*[results[i] for i in operands], *constants)))
         return [results[i] for i in self._outputs]
 
     def or_nan(self, values: Iterable[Real], backend: BackendName | Backend) -> list[Real]:
@@ -60,7 +62,7 @@ class Program:
         return self._slots[expr]
 
 
-def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[Any, ...]]:
+def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[int, ...]]:
     if expr.is_Rational or expr.is_Float:
         exact = sp.Rational(expr)
         return "number", (), (int(exact.p), int(exact.q))
@@ -126,9 +128,9 @@ def _float_backend() -> Backend:
     }
 
 
-def _mpmath_backend(context: Any) -> Backend:
-    def real(function: Callable[..., Any], limit: float = math.inf) -> Callable[..., Any]:
-        def checked(*args: Any) -> Any:
+def _mpmath_backend(context: mpmath.MPContext) -> Backend:
+    def real(function: Callable[..., Real], limit: float = math.inf) -> Callable[..., Real]:
+        def checked(*args: Real) -> Real:
             if abs(args[-1]) > limit:  # mpmath would spend all memory on the digits
                 raise OverflowError("argument too large")
             value = function(*args)
@@ -149,7 +151,7 @@ def _mpmath_backend(context: Any) -> Backend:
     }
 
 
-def _array_backend(xp: Any, erf: Callable[..., Any], scalar: Callable[..., Any]) -> Backend:
+def _array_backend(xp: ModuleType, erf: Callable[..., object], scalar: type[float]) -> Backend:
     return {
         **_ARITHMETIC,
         **{name: getattr(xp, name) for name in [*_ELEMENTARY, "sqrt", "sign", "power"]},

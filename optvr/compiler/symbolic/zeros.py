@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
 
 import sympy as sp
 
 from optvr.compiler.symbolic.calculus import derivative
 from optvr.compiler.symbolic.intervals import EVERYTHING, INF, MP, Interval, enclose, value_at
+from optvr.compiler.symbolic.lowering import Real
 
-_BOXES = 160  # examined before the rest is left to a scan
+_BOXES = 160  # bisection examines this many intervals, and leaves the rest to a scan
 _MOST_SCANNED = 24
 _ZERO_WITH_ARGUMENT = (
     sp.Abs,
@@ -28,14 +28,14 @@ _ZERO_WITH_ARGUMENT = (
     sp.atanh,
     sp.erf,
 )
-TIE = MP.mpf(10) ** -40  # relative: closer numbers are taken to be equal
+TIE = MP.mpf(10) ** -40  # numbers with a smaller relative difference count as equal
 
 
 @dataclass(frozen=True)
 class Number:
     """A real number or an infinity, to 60 digits, with its closed form if one is known."""
 
-    value: Any
+    value: Real
     exact: sp.Expr | None = None
 
     @classmethod
@@ -44,7 +44,7 @@ class Number:
         infinite = {sp.oo: INF, -sp.oo: -INF}
         return cls(infinite[exact] if exact in infinite else value_at(exact, {}), exact)
 
-    def ties(self, other: Any) -> bool:
+    def ties(self, other: Real) -> bool:
         if MP.isinf(self.value) or MP.isinf(other):
             return bool(self.value == other)
         return bool(abs(self.value - other) <= TIE * abs(other))
@@ -151,7 +151,8 @@ def _slope(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
 def _sign_on(expr: sp.Expr, x: sp.Symbol, box: Interval, depth: int) -> int:
     """The one sign that `expr` has on the box, or 0.
 
-    Towards an end, bounds such as inf - inf say nothing, but a value and a slope may.
+    Near an infinite end, bounds such as inf - inf say nothing. The sign may still follow from the
+    value at one end and the sign of the slope.
     """
     if (sign := enclose(expr, {x: box}).sign) or not depth:
         return sign
@@ -200,7 +201,7 @@ def _by_scan(expr: sp.Expr, x: sp.Symbol, box: Interval) -> list[Number]:
     return [crossing(expr, x, *bracket) for bracket in brackets[:_MOST_SCANNED]]
 
 
-def scan_points(box: Interval) -> list[Any]:
+def scan_points(box: Interval) -> list[Real]:
     """Points of an open interval: evenly spaced, and crowding towards 0 and both ends."""
     sizes = [MP.mpf(1.07) * 10 ** (k / 2) for k in range(-24, 51)] + [
         k * 0.37 for k in range(1, 40)
@@ -212,8 +213,8 @@ def scan_points(box: Interval) -> list[Any]:
     return sorted(point for point in points if box.low < point < box.high)
 
 
-def between(low: Any, high: Any) -> Any:
-    """An unremarkable point inside, which reaches any scale in few steps."""
+def between(low: Real, high: Real) -> Real:
+    """A point at which to bisect: irrational, to miss exact zeros, and quick to reach any scale."""
     if low < 0 < high:
         return (min(high, MP.one) if high >= -low else max(low, -MP.one)) / MP.pi**2
     if high <= 0:
@@ -225,7 +226,7 @@ def between(low: Any, high: Any) -> Any:
     return MP.sqrt(low * high) if high > 4 * low else low + (high - low) * MP.pi / 6
 
 
-def crossing(expr: sp.Expr, x: sp.Symbol, low: Any, high: Any) -> Number:
+def crossing(expr: sp.Expr, x: sp.Symbol, low: Real, high: Real) -> Number:
     """The place between two finite points where `expr` changes sign."""
     root = _refine(lambda c: value_at(expr, {x: c}), low, high)
     for guess in _plain_numbers(root):
@@ -234,7 +235,7 @@ def crossing(expr: sp.Expr, x: sp.Symbol, low: Any, high: Any) -> Number:
     return Number(root)
 
 
-def _plain_numbers(value: Any) -> Iterator[sp.Expr]:
+def _plain_numbers(value: Real) -> Iterator[sp.Expr]:
     if abs(value) < 1e-30:
         yield sp.S.Zero
     elif abs(value) < 100:
@@ -243,7 +244,7 @@ def _plain_numbers(value: Any) -> Iterator[sp.Expr]:
             yield simple
 
 
-def _refine(function: Callable[[Any], Any], low: Any, high: Any) -> Any:
+def _refine(function: Callable[[Real], Real], low: Real, high: Real) -> Real:
     """Bisection, with secant steps between so that 60 digits come quickly."""
     at_low, at_high = function(low), function(high)
     last, at_last, before, at_before = high, at_high, low, at_low
