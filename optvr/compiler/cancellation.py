@@ -13,7 +13,6 @@ from optvr.compiler.smoothness import completed, h_has_no_value
 from optvr.compiler.symbolic.algebra import vanishes
 from optvr.compiler.symbolic.deadline import attempt
 from optvr.compiler.symbolic.derivation import Derivation
-from optvr.compiler.symbolic.domain import Domain
 from optvr.compiler.symbolic.intervals import MP, enclose, value_at
 from optvr.compiler.symbolic.sampling import PLAIN, Point, Sample, constants_in, describe, sample
 from optvr.spec.builder import real_form
@@ -37,8 +36,14 @@ _PROVED = Cancellation("proved", "h(a, b, c, c) - f(a, b) reduces to 0.", proved
 
 def verify(derivation: Derivation, time_limit: float) -> Cancellation:
     check = _Check(derivation)
-    steps = (check.by_domain, check.at_plain_points, check.by_algebra, check.at_all_points)
-    for step in (*steps, check.by_simplifying):
+    steps = (
+        check.by_domain,
+        lambda: check.refute(sample(derivation.diagonal_domain, PLAIN)),
+        lambda: check.by_algebra(thorough=False),
+        check.at_all_points,
+        lambda: check.by_algebra(thorough=True),
+    )
+    for step in steps:
         if verdict := attempt(time_limit / 4, step, None):
             return verdict
     evidence = f"No proof was found, and no failure at {check.tried} points in interval arithmetic."
@@ -52,35 +57,26 @@ class _Check:
         self.gap = real_form(self.h.expr.xreplace(derivation.g1_as_g0)) - self.f.expr
         self.tried = 0
 
-    @property
-    def domain(self) -> Domain:
-        ordinary, _ = self.derivation.diagonal_guards()
-        return self.derivation.domain.extended(self.derivation.definition.g0, ordinary)
-
     def by_domain(self) -> Cancellation | None:
         if set(self.h.guards) - set(self.f.guards):
             undefined = h_has_no_value(self.derivation) or self.gap.has(sp.nan, sp.zoo)
-            if undefined or self.domain.is_empty():
+            if undefined or self.derivation.diagonal_domain.is_empty():
                 free = self.derivation.domain.extended(self.derivation.definition.g0, ())
                 point = self._named(next(sample(free, PLAIN), {}))
                 evidence = f"h has no value when g1 = g0, as at {describe(point)}."
                 return Cancellation("refuted", evidence, point, proved=True)
         return _PROVED if self.gap == 0 else None
 
-    def at_plain_points(self) -> Cancellation | None:
-        return self._refute(sample(self.domain, PLAIN))
-
     def at_all_points(self) -> Cancellation | None:
         landmarks = constants_in([self.gap])
-        return self._refute(islice(sample(self.domain, _POINTS, landmarks), PLAIN, None))
+        return self.refute(
+            islice(sample(self.derivation.diagonal_domain, _POINTS, landmarks), PLAIN, None)
+        )
 
-    def by_algebra(self) -> Cancellation | None:
-        return _PROVED if vanishes(self.gap, self.domain) else None
+    def by_algebra(self, thorough: bool) -> Cancellation | None:
+        return _PROVED if vanishes(self.gap, self.derivation.diagonal_domain, thorough) else None
 
-    def by_simplifying(self) -> Cancellation | None:
-        return _PROVED if vanishes(self.gap, self.domain, thorough=True) else None
-
-    def _refute(self, points: Iterable[Sample]) -> Cancellation | None:
+    def refute(self, points: Iterable[Sample]) -> Cancellation | None:
         digits = max(
             (max(n.p.bit_length(), n.q.bit_length()) for n in self.gap.atoms(sp.Rational)),
             default=0,

@@ -13,7 +13,6 @@ from optvr.core.errors import Diagnostic, Span, SpecError
 from optvr.spec.decoding import read_source
 from optvr.spec.document import read_specs
 from optvr.spec.paths import SpecFile, find_specs
-from optvr.spec.problems import Problems
 
 
 def review_paths(
@@ -34,29 +33,28 @@ def review_paths(
 
 
 def _review_file(file: SpecFile, time_limit: float) -> Iterator[Review]:
-    problems, reviews = Problems(), []
-    with problems.collect():
-        if file.is_python:
-            reviews = review_python(file, time_limit, problems)
-        else:
-            reviews = _review_yaml(file, time_limit, problems)
+    reviews, problems = (review_python if file.is_python else _review_yaml)(file, time_limit)
     if len(reviews) == 1 and not reviews[0].given_name:
         reviews = [replace(reviews[0], given_name=file.path.stem)]
     for review in reviews:
         yield replace(review, given_name=review.name) if review.definition else review
-    if problems.found:
-        yield _of_file(file.path.stem, file.shown, problems.found)
+    if problems:
+        yield _of_file(file.path.stem, file.shown, problems)
 
 
-def _review_yaml(file: SpecFile, time_limit: float, problems: Problems) -> list[Review]:
-    specs = read_specs(read_source(file.path, file.shown), problems)
+def _review_yaml(file: SpecFile, time_limit: float) -> tuple[list[Review], list[Diagnostic]]:
+    """The reviews of the file's metrics, and the problems that belong to none of them."""
+    try:
+        specs, problems = read_specs(read_source(file))
+    except SpecError as error:
+        return [], list(error.diagnostics)
     reviews = []
     for spec in specs:
         # A duplicate key spoils only its own metric. A warning about the file goes with the first.
-        own = [d for d in problems.found if d.severity == "warning" or spec.covers(d.span)]
-        problems.found = [d for d in problems.found if d not in own]
+        own = [d for d in problems if d.severity == "warning" or spec.covers(d.span)]
+        problems = [d for d in problems if d not in own]
         reviews.append(review_spec(spec, time_limit).with_diagnostics(*own))
-    return reviews
+    return reviews, problems
 
 
 def _of_file(name: str, shown: str, diagnostics: Sequence[Diagnostic]) -> Review:

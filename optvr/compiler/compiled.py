@@ -7,7 +7,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import TYPE_CHECKING, Self
+from operator import attrgetter
+from typing import TYPE_CHECKING, Generic, Self, TypeVar, cast
 
 import sympy as sp
 
@@ -23,6 +24,18 @@ from optvr.spec.definition import Definition, JaxFunction
 if TYPE_CHECKING:
     from optvr.compiler.linearize import Linearization
 
+T = TypeVar("T")
+
+
+class _Alias(Generic[T]):
+    """A typed attribute that reads a dotted path from its owner."""
+
+    def __init__(self, path: str, doc: str | None = None) -> None:
+        self._read, self.__doc__ = attrgetter(path), doc
+
+    def __get__(self, owner: object, _: type | None = None) -> T:
+        return cast(T, self if owner is None else self._read(owner))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CompiledMetric:
@@ -31,50 +44,28 @@ class CompiledMetric:
     definition: Definition
     proof: Proof = field(repr=False)
 
+    description = _Alias[str]("definition.description")
+    responses = _Alias[Mapping[str, RowExpr]]("definition.responses")
+    positive = _Alias[tuple[str, ...]]("definition.positive")
+    statistic = _Alias[sp.Expr | None]("definition.statistic", "The short form's, in `mu1`.")
+    effect_kind = _Alias[str | None]("definition.effect_kind")
+    mu1 = _Alias[tuple[sp.Symbol, ...]]("definition.mu1")
+    mu0 = _Alias[tuple[sp.Symbol, ...]]("definition.mu0")
+    g1 = _Alias[sp.Symbol]("proof.derivation.g1")
+    g0 = _Alias[sp.Symbol]("proof.derivation.g0")
+    f_function = _Alias[JaxFunction]("proof.derivation.f_function", "f(a, b) for jax, on vectors.")
+    h_function = _Alias[JaxFunction]("proof.derivation.h_function", "h for jax, in a scalar g.")
+    v_a = _Alias[tuple[sp.Expr, ...] | None]("proof.derivation.v_a")
+    v_b = _Alias[tuple[sp.Expr, ...] | None]("proof.derivation.v_b")
+    v_g = _Alias[sp.Expr | None]("proof.derivation.v_g")
+    mu_g = _Alias[sp.Expr | None]("proof.mu_g", "The optimal g's mean, if it has a closed form.")
+    null_value = _Alias[float | None]("proof.null_value")
+    cancellation = _Alias[Cancellation]("proof.cancellation")
+    feasibility = _Alias[Feasibility]("proof.feasibility")
+
     @property
     def name(self) -> str:
         return self.definition.name or default_name(self.definition)
-
-    @property
-    def description(self) -> str:
-        return self.definition.description
-
-    @property
-    def responses(self) -> Mapping[str, RowExpr]:
-        return self.definition.responses
-
-    @property
-    def positive(self) -> tuple[str, ...]:
-        return self.definition.positive
-
-    @property
-    def statistic(self) -> sp.Expr | None:
-        """The short form's statistic, in the symbols `mu1`."""
-        return self.definition.statistic
-
-    @property
-    def effect_kind(self) -> str | None:
-        return self.definition.effect_kind
-
-    @property
-    def null_value(self) -> float | None:
-        return self.proof.null_value
-
-    @property
-    def mu1(self) -> tuple[sp.Symbol, ...]:
-        return self.definition.mu1
-
-    @property
-    def mu0(self) -> tuple[sp.Symbol, ...]:
-        return self.definition.mu0
-
-    @property
-    def g1(self) -> sp.Symbol:
-        return self.proof.derivation.g1
-
-    @property
-    def g0(self) -> sp.Symbol:
-        return self.proof.derivation.g0
 
     @property
     def f(self) -> sp.Expr | None:
@@ -87,41 +78,6 @@ class CompiledMetric:
         """With f written out, and in a scalar g."""
         h = self.proof.derivation.h
         return h.expr if h else None
-
-    @property
-    def f_function(self) -> JaxFunction:
-        """f(a, b) for jax, on vectors."""
-        return self.proof.derivation.f_function
-
-    @property
-    def h_function(self) -> JaxFunction:
-        """h(a, b, c, d) for jax, on vectors a and b and scalars c and d."""
-        return self.proof.derivation.h_function
-
-    @property
-    def v_a(self) -> tuple[sp.Expr, ...] | None:
-        return self.proof.derivation.v_a
-
-    @property
-    def v_b(self) -> tuple[sp.Expr, ...] | None:
-        return self.proof.derivation.v_b
-
-    @property
-    def v_g(self) -> sp.Expr | None:
-        return self.proof.derivation.v_g
-
-    @property
-    def mu_g(self) -> sp.Expr | None:
-        """The mean of the optimal g, where it has a closed form."""
-        return self.proof.mu_g
-
-    @property
-    def cancellation(self) -> Cancellation:
-        return self.proof.cancellation
-
-    @property
-    def feasibility(self) -> Feasibility:
-        return self.proof.feasibility
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -161,7 +117,9 @@ class CompiledMetric:
         try:
             yield read_means(mu1, names, "mu1") + read_means(mu0, names, "mu0")
         except NoValue as fault:
-            reason = fault.reason([render(expr) for expr in self.responses.values()])
+            reason = fault.reason(
+                self.mu1 + self.mu0, [render(expr) for expr in self.responses.values()]
+            )
             raise UndefinedError(f"Metric `{self.name}` is undefined here: {reason}.") from None
 
     def __repr__(self) -> str:

@@ -120,7 +120,7 @@ def _constraint(derivation: Derivation) -> Step:
     constraint = Constraint(derivation)
     ends = attempt(TIDYING_SECONDS, lambda: constraint.ends, constraint.raw_ends)
     rhs = mixture(*(readable(end, derivation) for end in ends))
-    left = readable(constraint.v_g * MU_G, derivation)
+    left = readable(constraint.left, derivation)
     text, latex = f"{spec_text(left)} = {spec_text(rhs)}", f"{_latex(left)} &= {_latex(rhs)}"
     return Step("constraint", "constraint", text, r"\text{constraint:}\quad " + latex)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from optvr.compiler.feasibility.roots import choose_root
 from optvr.compiler.feasibility.solver import EXACT, Solver
 from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.symbolic.calculus import right_side
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.lowering import Backend, BackendName, Program, Real
 from optvr.core.errors import DataError
@@ -35,10 +36,15 @@ class Linearization:
 
 
 class NoValue(Exception):
-    """Why there is no linearization, given a label for each response."""
+    """There is no linearization. `clause` says why, and `expr` is the part at fault, if one is."""
 
-    def __init__(self, reason: Callable[[Sequence[str]], str] | str) -> None:
-        self.reason = (lambda labels: reason) if isinstance(reason, str) else reason
+    def __init__(self, clause: str, expr: sp.Expr | None = None, value: Real = math.nan) -> None:
+        self.clause, self.expr, self.value = clause, expr, float(value)
+
+    def reason(self, means: Sequence[sp.Symbol], labels: Sequence[str]) -> str:
+        if self.expr is None:
+            return self.clause
+        return f"{_subject(self.expr, means, labels)} is {self.value:.6g}, and {self.clause}"
 
 
 def read_means(value: object, responses: Sequence[str], what: str) -> list[float | Fraction]:
@@ -81,10 +87,7 @@ class Linearizer:
 
     def linearize(self, given: Sequence[Real], gamma: float) -> Linearization:
         means, v = self.gradient(given)
-        terms = [slope * mean for slope, mean in zip(v, means, strict=True)]
-        rhs = (1 - gamma) * sum(terms[: self.size]) - gamma * sum(terms[self.size :])
-        noise = (1e-14 if isinstance(rhs, float) else 1e-45) * sum(map(abs, terms))
-        mu_g, v_g = self._solve(means, gamma, 0.0 if abs(rhs) <= noise else float(rhs))
+        mu_g, v_g = self._solve(means, gamma, right_side(v, means, gamma))
         slopes = np.array([float(slope) for slope in v])
         return Linearization(slopes[: self.size], slopes[self.size :], v_g, mu_g)
 
@@ -92,26 +95,19 @@ class Linearizer:
         for symbol, mean in zip(self.derivation.means, means, strict=True):
             sign = self.derivation.mean_signs.get(symbol)
             if not math.isfinite(mean):
-                raise self._fault(symbol, mean, "f needs a finite number")
+                raise NoValue("f needs a finite number", symbol, mean)
             if sign and (sign * mean < 0 or (mean == 0 and not _may_be_zero(symbol))):
                 wanted = "positive" if sign > 0 else "negative"
-                raise self._fault(symbol, mean, f"the metric is declared for a {wanted} one")
+                raise NoValue(f"the metric is declared for a {wanted} one", symbol, mean)
 
     def _symbolic_gradient(self, means: Sequence[Real]) -> list[Real]:
         backend: Backend | BackendName = "float" if isinstance(means[0], float) else EXACT.backend
         for guard, program in self._f_guards:
             value = program.or_nan(means, backend)[0]
             if not guard.allows(value):
-                raise self._fault(guard.expr, value, f"f {guard.action}")
+                raise NoValue(f"f {guard.action}", guard.expr, value)
         value, *v = self._gradient.or_nan(means, backend)
         return v if math.isfinite(value) else [math.nan]
-
-    def _fault(self, expr: sp.Expr, value: Real, clause: str) -> NoValue:
-        def reason(labels: Sequence[str]) -> str:
-            subject = _subject(expr, self.derivation.means, labels)
-            return f"{subject} is {float(value):.6g}, and {clause}"
-
-        return NoValue(reason)
 
     def _solve(self, means: Sequence[Real], gamma: float, rhs: float) -> tuple[float, float]:
         """mu_g, and v_g there."""

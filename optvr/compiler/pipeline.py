@@ -14,12 +14,7 @@ from optvr.compiler.proof import Proof
 from optvr.compiler.repairs import Repairs
 from optvr.compiler.review import Review
 from optvr.compiler.smoothness import AtNoEffect
-from optvr.compiler.symbolic.deadline import (
-    BEYOND_REACH,
-    OutOfTime,
-    attempt,
-    within,
-)
+from optvr.compiler.symbolic.deadline import BEYOND_REACH, attempt, within
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.core.errors import Diagnostic, Span, SpecError
 from optvr.spec.definition import Definition
@@ -58,7 +53,7 @@ def _read(spec: Located, time_limit: float, g_size: int | None) -> Definition:
         if any(callable(value) and not hasattr(value, "free_symbols") for value in values):
             return define(spec, g_size)  # the user's functions run in the user's thread
         return within(max(time_limit, DEFAULT_TIME_LIMIT), lambda: define(spec))
-    except (OutOfTime, *BEYOND_REACH):
+    except (TimeoutError, *BEYOND_REACH):
         raise problem("limit-exceeded", "The metric is too complex to read.", spec.span) from None
 
 

@@ -20,9 +20,9 @@ from typing import NoReturn
 
 from optvr.compiler.compiled import CompiledMetric
 from optvr.compiler.review import Review, error_for
-from optvr.core.errors import OptvrError, OptvrWarning, Span
+from optvr.core.errors import Diagnostic, OptvrError, OptvrWarning, Span
+from optvr.spec.located import line_span
 from optvr.spec.paths import SpecFile
-from optvr.spec.problems import Problems
 
 _DEPTH = 3  # lists and dicts are searched for metrics down to this depth
 
@@ -62,9 +62,7 @@ class Run:
         return self.at(frame.lineno or 1) if frame else self.at(1)
 
     def at(self, number: int) -> Span:
-        line = linecache.getline(str(self.file.path), number).rstrip()
-        indent = len(line) - len(line.lstrip())
-        return Span(self.file.shown, number, indent + 1, max(len(line) - indent, 1), line)
+        return replace(line_span(str(self.file.path), number), file=self.file.shown)
 
     def _own(self, frames: traceback.StackSummary) -> traceback.FrameSummary | None:
         return next((f for f in reversed(frames) if f.filename == str(self.file.path)), None)
@@ -84,18 +82,18 @@ class Run:
 CURRENT_RUN: ContextVar[Run | None] = ContextVar("optvr_spec_file", default=None)
 
 
-def review_python(file: SpecFile, time_limit: float, problems: Problems) -> list[Review]:
-    run, namespace = Run(file, time_limit), {}
+def review_python(file: SpecFile, time_limit: float) -> tuple[list[Review], list[Diagnostic]]:
+    """The reviews of the file's metrics, and the problems of the file itself."""
+    run = Run(file, time_limit)
     try:
         with _running(run):
             namespace = runpy.run_path(str(file.path), run_name="optvr_spec")
     except (Exception, SystemExit) as error:  # the user's code can raise anything
-        _note_failure(error, run, problems)
-    reviews = _reviews_in(namespace, run)
-    if not reviews and not problems.found:
-        hint = "Assign each to a variable, as in `spend = optvr.compile_metric(...)`."
-        problems.add("empty-spec", "The file defines no metric.", Span(file.shown), hint)
-    return reviews
+        return _reviews_in({}, run), [_failure(error, run)]
+    if reviews := _reviews_in(namespace, run):
+        return reviews, []
+    hint = "Assign each to a variable, as in `spend = optvr.compile_metric(...)`."
+    return [], [Diagnostic("empty-spec", "The file defines no metric.", Span(file.shown), hint)]
 
 
 @contextmanager
@@ -117,14 +115,14 @@ def _running(run: Run) -> Iterator[None]:
                 del sys.modules[name]
 
 
-def _note_failure(error: BaseException, run: Run, problems: Problems) -> None:
+def _failure(error: BaseException, run: Run) -> Diagnostic:
     span = run.span_of(traceback.extract_tb(error.__traceback__))
     if isinstance(error, SyntaxError) and error.filename == str(run.file.path):
         span = run.at(error.lineno or 1)
     summary = f"{type(error).__name__}: {error}".splitlines()[0]
     if isinstance(error, OptvrError) and error.diagnostics:
         summary = f"{type(error).__name__}: {error.diagnostics[0].message}"
-    problems.add("python-error", f"The file stopped with {summary}", span)
+    return Diagnostic("python-error", f"The file stopped with {summary}", span)
 
 
 def _reviews_in(namespace: Mapping[str, object], run: Run) -> list[Review]:

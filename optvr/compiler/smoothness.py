@@ -88,12 +88,11 @@ def h_has_no_value(derivation: Derivation) -> Guard | None:
 
 
 def h_is_smooth(derivation: Derivation) -> bool:
-    ordinary, vanishing = derivation.diagonal_guards()
+    _, vanishing = derivation.diagonal_guards()
     if not vanishing:
         return True
     assert derivation.h is not None
-    points = sample(derivation.domain.extended(derivation.definition.g0, ordinary), PLAIN)
-    places = [completed(point, derivation.g1_as_g0) for point in points]
+    places = [completed(p, derivation.g1_as_g0) for p in sample(derivation.diagonal_domain, PLAIN)]
     return is_differentiable(derivation.h.expr, derivation.h_inputs, places)
 
 

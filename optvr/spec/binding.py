@@ -31,7 +31,10 @@ def rebind(definition: Definition, columns: Mapping[str, str]) -> Definition:
             anywhere[Column(key)] = Column(column)
         elif template := find_template(key, definition.templates):
             renamed = column if TIME_SLOT.search(column) else template.replace(key, column, 1)
-            anywhere.update(_rebind_template(templates, template, renamed))
+            renamed = renamed if TIME_SLOT.search(renamed) else renamed + "{t}"
+            before = templates.pop(template)
+            templates[renamed] = after = {time: fill_time(renamed, time) for time in before}
+            anywhere.update({Column(before[time]): Column(after[time]) for time in before})
         else:
             known = dict.fromkeys([*definition.templates, *responses, *sorted(read)])
             message = f"There is no response or column `{key}` to bind."
@@ -41,15 +44,6 @@ def rebind(definition: Definition, columns: Mapping[str, str]) -> Definition:
         for name, expr in responses.items()
     }
     return replace(definition, responses=bound, templates=templates)
-
-
-def _rebind_template(
-    templates: dict[str, Mapping[str, str]], old: str, new: str
-) -> dict[RowExpr, RowExpr]:
-    new = new if TIME_SLOT.search(new) else new + "{t}"
-    before = templates.pop(old)
-    templates[new] = {time: fill_time(new, time) for time in before}
-    return {Column(before[time]): Column(templates[new][time]) for time in before}
 
 
 def _rebuilt(

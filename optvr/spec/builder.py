@@ -27,6 +27,7 @@ FUNCTIONS: Mapping[str, type[sp.Function]] = {
     for name in "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf".split()  # noqa: SIM905
 } | {"abs": sp.Abs, "sign": sp.sign, "min": sp.Min, "max": sp.Max}
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "ceiling", "round", "Heaviside", "where"})
+NOT_FINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 _KNOWN_CONSTANTS = [x**k for x in (sp.pi, sp.E, sp.log(2), sp.log(10), sp.sqrt(2)) for k in (1, -1)]
 
 
@@ -108,11 +109,6 @@ _NEEDS: Mapping[str, Callable[[sp.Expr], Guard]] = {
 }
 
 
-def _ties(args: tuple[sp.Expr, ...], name: str) -> list[Guard]:
-    action = f"has a corner there, from {name}"
-    return [Guard(x - y, "corner", action) for x, y in combinations(args, 2) if x != y]
-
-
 class Builder:
     """Builds sympy expressions within the limits, and notes their guards."""
 
@@ -161,7 +157,9 @@ class Builder:
         return _checked(sp.Pow(base, exponent))
 
     def call(self, name: str, *args: sp.Expr) -> sp.Expr:
-        """Apply one of `FUNCTIONS`."""
+        """Apply one of `FUNCTIONS` or `COMPOSITES`."""
+        if name in COMPOSITES:
+            return COMPOSITES[name](self, *args)
         if name == "exp":  # sympy turns exp(k log x) into x**k
             _check_exponent(sp.Add(*(t for t in sp.Add.make_args(args[0]) if t.has(sp.log))))
         if len(args) > limits.NESTING:
@@ -169,7 +167,8 @@ class Builder:
         if name in _NEEDS:
             self._note(_NEEDS[name](*args))
         elif name in ("min", "max"):
-            self._note(*_ties(args, name))
+            ties = (x - y for x, y in combinations(args, 2) if x != y)
+            self._note(*(Guard(tie, "corner", f"has a corner there, from {name}") for tie in ties))
         return _checked(real_form(FUNCTIONS[name](*args)))
 
     def _note(self, *guards: Guard) -> None:
@@ -194,6 +193,7 @@ COMPOSITES: Mapping[str, Callable[[Builder, sp.Expr], sp.Expr]] = {
     "sech": lambda b, x: 1 / b.call("cosh", x),
     "csch": lambda b, x: b.divide(sp.S.One, b.call("sinh", x)),
 }
+CALLS = (*FUNCTIONS, *COMPOSITES)
 
 
 def _check_exponent(exponent: sp.Expr) -> None:
@@ -205,7 +205,7 @@ def _check_exponent(exponent: sp.Expr) -> None:
 
 def _checked(expr: sp.Expr) -> sp.Expr:
     """Refuse a result that has no real value, or whose constants have grown out of bounds."""
-    if expr.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I, sp.AccumBounds):
+    if expr.has(*NOT_FINITE, sp.I, sp.AccumBounds):
         raise BuildError("undefined-value", "has no real value")
     for factor in sp.Mul.make_args(expr):
         if factor.is_Pow:

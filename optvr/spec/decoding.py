@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from optvr.core.encoding import decode_cp1252, is_damaged_utf8, marked_encoding, unmarked_encoding
-from optvr.core.errors import Diagnostic, Span, SpecPathError
+from optvr.core.errors import Diagnostic, Span
 from optvr.spec import limits
 from optvr.spec.located import Located, Source
+from optvr.spec.paths import SpecFile, no_specs
 from optvr.spec.problems import problem
 
 _LINE_ENDS = re.compile("\r\r?\n|[\r\x85\u2028\u2029]")
@@ -23,14 +23,13 @@ _FREE_TEXT = ("name", "description")
 _ADVICE = "Save it as UTF-8."
 
 
-def read_source(path: Path, shown: str) -> Source:
-    """`shown` is the file's name in messages."""
+def read_source(spec_file: SpecFile) -> Source:
+    shown = spec_file.shown
     try:
-        with path.open("rb") as file:
+        with spec_file.path.open("rb") as file:
             data = file.read(limits.FILE_BYTES + 1)
     except OSError as error:
-        message = f"The file cannot be read: {error.strerror}."
-        raise SpecPathError.of([Diagnostic("no-specs", message, Span(shown))]) from None
+        raise no_specs(shown, f"The file cannot be read: {error.strerror}.") from None
     if len(data) > limits.FILE_BYTES:
         message = f"A spec file has at most {limits.FILE_BYTES:,} bytes."
         raise problem("limit-exceeded", message, Span(shown), "Split it into several files.")

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import yaml
 
-from optvr.core.errors import SpecError
+from optvr.core.errors import Diagnostic, SpecError
 from optvr.spec import limits
 from optvr.spec.decoding import check_code_page
 from optvr.spec.located import Located, Source
@@ -25,19 +25,18 @@ _PLAIN_TAGS = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|seq|map)")
 _CURLY_QUOTED = re.compile("[\u201c\u201e](.*)[\u201c\u201d]|\u2018(.*)\u2019", re.DOTALL)
 
 
-def read_specs(source: Source, problems: Problems) -> list[Located]:
-    """The metrics in a file. Problems that spoil the whole file are raised, and others noted."""
-    try:
-        documents = list(_Composer(source, problems).documents())
-    except yaml.MarkedYAMLError as error:
-        raise _unreadable(error, source) from None
-    specs = [spec for document in documents for spec in _specs_in(document, problems)]
-    if not specs and not problems.found:
-        hint = "A file holds one metric, or a list of them under `metrics:`."
-        raise problem("empty-spec", "The file defines no metric.", source.span(0, 1), hint)
-    if source.is_legacy:
-        problems.found.append(check_code_page(source, documents, specs))
-    return specs
+def read_specs(source: Source) -> tuple[list[Located], list[Diagnostic]]:
+    """The metrics in a file and its problems. No metric is given if the whole file is spoilt."""
+    problems = Problems()
+    with problems.collect():
+        documents = _Composer(source, problems).documents()
+        specs = [spec for document in documents for spec in _specs_in(document, problems)]
+        if not specs and not problems.found:
+            hint = "A file holds one metric, or a list of them under `metrics:`."
+            raise problem("empty-spec", "The file defines no metric.", source.span(0, 1), hint)
+        warnings = [check_code_page(source, documents, specs)] if source.is_legacy else []
+        return specs, problems.found + warnings
+    return [], problems.found
 
 
 def _specs_in(document: Located, problems: Problems) -> list[Located]:
@@ -98,10 +97,11 @@ class _Composer:
         self.aliases = self.values = self.characters = 0
         self.reached = 0  # the end of the latest event
 
-    def documents(self) -> Iterator[Located]:
-        for event in self.events:
-            if isinstance(event, yaml.NodeEvent):
-                yield self._node(event, 0)
+    def documents(self) -> list[Located]:
+        try:
+            return [self._node(e, 0) for e in self.events if isinstance(e, yaml.NodeEvent)]
+        except yaml.MarkedYAMLError as error:
+            raise _unreadable(error, self.source) from None
 
     def _node(self, event: yaml.NodeEvent, depth: int) -> Located:
         marks = filter(None, (event.start_mark, event.end_mark))

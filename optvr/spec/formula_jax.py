@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import linecache
 from collections.abc import Sequence
 
 import jax
@@ -14,9 +13,10 @@ from jax.typing import ArrayLike
 from optvr.core.errors import Span, SpecError
 from optvr.core.moments import Floats
 from optvr.spec import limits
-from optvr.spec.builder import Builder, Formula, reported_as
+from optvr.spec.builder import Formula, reported_as
 from optvr.spec.definition import JaxFunction, Opaque
 from optvr.spec.jaxpr import Lifter, OutOfRange, Unknown
+from optvr.spec.located import line_span
 from optvr.spec.problems import problem
 from optvr.spec.symbols import Scope
 
@@ -48,7 +48,7 @@ def read_function(
 def _read(
     function: JaxFunction, scope: Scope, role: str, scalars: bool, g_size: int | None
 ) -> Formula | Opaque:
-    span = function_span(function)
+    span = _function_span(function)
     inputs = [scope.means("mu1"), scope.means("mu0")]
     if role == "h":
         members = [None] if g_size is None else range(g_size)
@@ -60,7 +60,7 @@ def _read(
     except Exception as error:  # the user's code can raise anything
         message = f"JAX cannot trace {role}: {_first_line(error)}"
         raise problem("untraceable-function", message, span, _HINT) from None
-    lifter = Lifter(Builder())
+    lifter = Lifter()
     symbols = [np.array(group, object) for group in inputs]
     try:
         with reported_as(role, span):
@@ -128,11 +128,8 @@ def _first_line(error: Exception) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".") + "."
 
 
-def function_span(function: object) -> Span | None:
+def _function_span(function: object) -> Span | None:
     """The line on which a function starts."""
     code = getattr(getattr(function, "__wrapped__", function), "__code__", None)
-    line = linecache.getline(code.co_filename, code.co_firstlineno).rstrip() if code else ""
-    if code is None or not line:
-        return None
-    indent = len(line) - len(line.lstrip())
-    return Span(code.co_filename, code.co_firstlineno, indent + 1, len(line) - indent, line)
+    span = line_span(code.co_filename, code.co_firstlineno) if code else None
+    return span if span and span.source_line else None

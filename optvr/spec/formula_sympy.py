@@ -74,7 +74,7 @@ class _Reader:
         if type(node) in _NAMES:
             return self.builder.call(_NAMES[type(node)], *map(self.read, node.args))
         if name in COMPOSITES and type(node).__module__ is not None and len(node.args) == 1:
-            return COMPOSITES[name](self.builder, self.read(node.args[0]))
+            return self.builder.call(name, self.read(node.args[0]))
         raise BuildError("unknown-function", f"uses {name}, which a metric cannot hold")
 
     def _symbol(self, node: sp.Basic) -> sp.Expr:

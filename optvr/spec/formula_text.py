@@ -6,19 +6,12 @@ from collections.abc import Callable, Collection
 
 import sympy as sp
 
-from optvr.spec.builder import (
-    COMPOSITES,
-    FUNCTIONS,
-    STEP_FUNCTIONS,
-    Builder,
-    Formula,
-    reported_as,
-)
+from optvr.spec.builder import CALLS, STEP_FUNCTIONS, Builder, Formula, reported_as
 from optvr.spec.problems import Problems, problem, suggest
 from optvr.spec.symbols import Scope
 from optvr.spec.syntax import Node, check_arity
 
-_ALIASES = {f"arc{name[1:]}": name for name in FUNCTIONS if name[0] == "a" and name != "abs"} | {
+_ALIASES = {f"arc{name[1:]}": name for name in CALLS if name[0] == "a" and name != "abs"} | {
     "sigmoid": "expit",
     "Abs": "abs",
     "Min": "min",
@@ -70,8 +63,7 @@ class FormulaReader:
             case "sum" | "product":
                 return self._chain(node)
             case "text":
-                message = f"Text has no place in {self.role}."
-                raise problem("invalid-expression", message, node.span)
+                raise node.invalid(f"Text has no place in {self.role}.")
         raise self._step(node)
 
     def _chain(self, node: Node) -> sp.Expr:
@@ -87,16 +79,14 @@ class FormulaReader:
         name = _ALIASES.get(node.value, node.value)
         if name in STEP_FUNCTIONS:
             raise self._step(node)
-        if name not in FUNCTIONS and name not in COMPOSITES:
-            hint = suggest(name, [*self.leaf_calls, *FUNCTIONS, *COMPOSITES], "functions")
+        if name not in CALLS:
+            hint = suggest(name, [*self.leaf_calls, *CALLS], "functions")
             if name in ("mean", "var", "std", "cov", "corr"):
                 hint = "Write means as mu1.y and mu0.y, or use `statistic` and `effect` for f."
             message = f"`{name}` is not a function that {self.role} can use."
             span = node.origin.inner_span(node.start, node.start + len(node.value))
             raise problem("unknown-function", message, span, hint)
         check_arity(node, None if name in ("min", "max") else 1)
-        if name in COMPOSITES:
-            return COMPOSITES[name](self.builder, *self._operands(node))
         return self.builder.call(name, *self._operands(node))
 
     def _step(self, node: Node) -> Exception:

@@ -44,7 +44,8 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
     with problems.collect():
         formulas["h"] = _read_key(h, "h", scope, scalars, g_size)
     templates = short.templates if short else {}
-    positive = _read_positive(values.get("positive", locate([])).items, names, templates, problems)
+    with problems.collect():
+        positive = _read_positive(values.get("positive", locate([])).items, names, templates)
     problems.raise_any()
     return Definition(
         name=values["name"].text.strip() if "name" in values else None,
@@ -152,18 +153,16 @@ def _read_key(
 
 
 def _read_positive(
-    items: list[Located],
-    names: list[str],
-    templates: Mapping[str, Mapping[str, str]],
-    problems: Problems,
+    items: list[Located], names: list[str], templates: Mapping[str, Mapping[str, str]]
 ) -> set[str]:
-    positive: set[str] = set()
+    positive, problems = set[str](), Problems()
     for item in items:
         template = find_template(item.text, templates)
         meant = [item.text] if item.text in names or not template else templates[template].values()
         if not set(meant) <= set(names):
             problems.found += unknown_response(item.text, names, item.span).diagnostics
         positive.update(meant)
+    problems.raise_any()
     return positive
 
 

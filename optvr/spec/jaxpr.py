@@ -9,7 +9,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import cast
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 import sympy as sp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from optvr.spec.builder import COMPOSITES, FUNCTIONS, Builder
+from optvr.spec.builder import CALLS, Builder
 
 Array = np.ndarray
 Axes = Sequence[int]
@@ -25,7 +25,7 @@ Rule = Callable[..., Array]
 ScalarRule = Callable[..., sp.Expr]
 
 _STEPS = ("floor", "ceil", "round", "rem", "argmax", "argmin")
-_CALLS = (
+_NESTED_JAXPRS = (
     "jit",
     "pjit",
     "closed_call",
@@ -100,8 +100,8 @@ _SHUFFLES: Mapping[str, slice] = {
 
 
 class Lifter:
-    def __init__(self, builder: Builder) -> None:
-        self.builder = builder
+    def __init__(self) -> None:
+        self.builder = Builder()
         self.rules = self._rules()
 
     def run(self, jaxpr: Jaxpr, consts: Sequence[object], args: Sequence[Value]) -> list[Value]:
@@ -127,7 +127,7 @@ class Lifter:
 
     def _apply(self, equation: JaxprEqn, values: list[Value]) -> Sequence[Value]:
         name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
-        if name in _CALLS:
+        if name in _NESTED_JAXPRS:
             inner = params.get("jaxpr") or params["call_jaxpr"]
             return self.run(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), values)
         if unknown := [value for value in values if isinstance(value, Unknown)]:
@@ -172,8 +172,7 @@ class Lifter:
     def _rules(self) -> dict[str, Rule]:
         build, half = self.builder, sp.S.Half
         scalar: dict[str, ScalarRule] = {
-            **{name: lambda *xs, name=name: build.call(name, *xs) for name in FUNCTIONS},
-            **{name: lambda x, rule=rule: rule(build, x) for name, rule in COMPOSITES.items()},
+            **{name: partial(build.call, name) for name in CALLS},
             "add": operator.add,
             "add_any": operator.add,
             "sub": operator.sub,
@@ -185,7 +184,7 @@ class Lifter:
             "rsqrt": lambda x: build.power(x, -half),
             "cbrt": lambda x: x * build.power(build.call("abs", x), sp.Rational(-2, 3)),
             "exp2": lambda x: build.power(sp.S(2), x),
-            "logistic": lambda x: COMPOSITES["expit"](build, x),
+            "logistic": partial(build.call, "expit"),
             "clamp": lambda low, x, high: build.call("min", build.call("max", low, x), high),
         }
         rules = {name: self._elementwise(rule) for name, rule in scalar.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import linecache
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -106,6 +107,13 @@ class Located:
             offsets.append(found if found >= 0 else min(position, self.end - 1))
             position = found + 1 if found >= 0 else position
         return offsets
+
+
+def line_span(file: str, number: int) -> Span:
+    """A whole line of a Python file, without its indentation."""
+    line = linecache.getline(file, number).rstrip()
+    indent = len(line) - len(line.lstrip())
+    return Span(file, number, indent + 1, max(len(line) - indent, 1), line)
 
 
 def locate(value: object, key: str | None = None, depth: int = 0) -> Located:

@@ -34,7 +34,7 @@ def find_specs(given: str | os.PathLike[str], python: bool = False) -> list[Spec
             return found
         skipped = any(True for _ in _walk(path, (".py",)))
         hint = "Python specs run as code, so name each one, or pass --python." if skipped else None
-        raise _no_specs(text, "This folder holds no .yaml or .yml file.", hint)
+        raise no_specs(text, "This folder holds no .yaml or .yml file.", hint)
     if text and path.exists():
         return [SpecFile(path, path.as_posix())]
     if text.partition(":")[0] == BUILTIN:
@@ -43,12 +43,12 @@ def find_specs(given: str | os.PathLike[str], python: bool = False) -> list[Spec
         os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
     )
     hint = suggest(path.name, siblings, "files") if nearest(path.name, siblings) else None
-    raise _no_specs(text, "There is no such file or folder.", hint)
+    raise no_specs(text, "There is no such file or folder.", hint)
 
 
 def _walk(folder: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:
     def unreadable(error: OSError) -> None:
-        raise _no_specs(str(error.filename), f"The folder cannot be read: {error.strerror}.", None)
+        raise no_specs(str(error.filename), f"The folder cannot be read: {error.strerror}.")
 
     seen = set()
     for root, folders, files in os.walk(folder, onerror=unreadable, followlinks=True):
@@ -68,9 +68,9 @@ def _shipped(text: str) -> list[SpecFile]:
     files = {path.stem: path for path in _walk(folder, _YAML)}
     name = text.partition(":")[2]
     if name and name not in files:
-        raise _no_specs(text, "No shipped spec has this name.", suggest(name, files, "names"))
+        raise no_specs(text, "No shipped spec has this name.", suggest(name, files, "names"))
     return [SpecFile(files[stem], f"{BUILTIN}:{stem}") for stem in ([name] if name else files)]
 
 
-def _no_specs(shown: str, message: str, hint: str | None) -> SpecPathError:
+def no_specs(shown: str, message: str, hint: str | None = None) -> SpecPathError:
     return SpecPathError.of([Diagnostic("no-specs", message, Span(shown or "''"), hint)])

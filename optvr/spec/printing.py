@@ -10,8 +10,8 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from optvr.spec.symbols import GAMMA, split_name
+from optvr.spec.syntax import WORD_OPERATORS
 
-_WORDS = ("and", "or", "not")
 _SHORT_SUM = 3
 _ORDER = ("f", "gamma", "mu1", "g1", "mu0", "g0", "mu_g")
 
@@ -51,7 +51,7 @@ class _InOrder:
 class _SpecPrinter(_InOrder, StrPrinter):
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         base, member = split_name(symbol.name)
-        if isinstance(member, str) and not (member.isidentifier() and member not in _WORDS):
+        if isinstance(member, str) and not (member.isidentifier() and member not in WORD_OPERATORS):
             return f"{base}[{json.dumps(member, ensure_ascii=False)}]"
         return str(symbol.name)
 

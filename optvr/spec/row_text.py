@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from fractions import Fraction
 
@@ -14,17 +15,9 @@ from optvr.spec.syntax import TIME_SLOT, Node, check_arity, fill_time
 _FUNCTIONS = ("abs", "log", "log1p", "exp", "sqrt", "min", "max", "coalesce", "where")
 _TRUTH = {"True": 1, "true": 1, "False": 0, "false": 0}
 _FOLDS: dict[str, Callable[..., float]] = {
-    "neg": lambda x: -x,
-    "add": lambda x, y: x + y,
-    "sub": lambda x, y: x - y,
-    "mul": lambda x, y: x * y,
-    "div": lambda x, y: x / y,
-    "pow": math.pow,
-    "exp": math.exp,
-    "log": math.log,
-    "log1p": math.log1p,
-    "sqrt": math.sqrt,
-    "abs": abs,
+    **{name: getattr(operator, name) for name in ("neg", "add", "sub", "mul", "abs")},
+    **{name: getattr(math, name) for name in ("pow", "exp", "log", "log1p", "sqrt")},
+    "div": operator.truediv,
     "min": min,
     "max": max,
 }
@@ -61,8 +54,7 @@ class RowReader:
             case "text" | "member":
                 name = node.value if node.kind == "text" else node.text
                 hint = f'For a column of that name, write col("{name}").'
-                message = f"`{node.text}` is not a number or a column."
-                raise problem("invalid-expression", message, node.span, hint)
+                raise node.invalid(f"`{node.text}` is not a number or a column.", hint)
         args = tuple(map(self._read, node.args))
         if node.kind == "neg" and isinstance(args[0], Number):
             return Number(-args[0].value)
@@ -87,8 +79,7 @@ class RowReader:
     def _call(self, node: Node) -> RowExpr:
         if node.value == "col":
             if [arg.kind for arg in node.args] != ["text"] or not node.args[0].value:
-                message = '`col` takes one name in quotes, as in col("a name").'
-                raise problem("invalid-expression", message, node.span)
+                raise node.invalid('`col` takes one name in quotes, as in col("a name").')
             return self._column(node.args[0].value, node)
         if node.value not in _FUNCTIONS:
             hint = suggest(node.value, [*_FUNCTIONS, "col"], "per-unit functions")
@@ -103,8 +94,7 @@ class RowReader:
         for link in links:
             kinds = {type(side) for side in link.args}
             if Text in kinds and (kinds != {Text, Column} or link.op not in ("eq", "ne")):
-                message = "Text can only be compared with a column, by `==` or `!=`."
-                raise problem("invalid-expression", message, node.span)
+                raise node.invalid("Text can only be compared with a column, by `==` or `!=`.")
         return links[0] if len(links) == 1 else Call("and", links)
 
 

@@ -35,26 +35,14 @@ class Trend:
     times: Sequence[str]
     degree: int
 
-    def weights(self) -> list[Fraction]:
+    def weights(self) -> list[sp.Rational]:
         """The exact least-squares weights of the coefficient of t**degree.
 
-        With P the monic polynomial of that degree that is orthogonal over the times to all lower
-        ones, the coefficient is <P, y> / <P, P>.
+        They are the last row of (X'X)^-1 X', where the columns of X are the powers of the times.
         """
-        times = [Fraction(time) for time in self.times]
-        basis: list[list[Fraction]] = []
-        for power in range(self.degree + 1):
-            column = [time**power for time in times]
-            for lower in basis:
-                share = _dot(column, lower) / _dot(lower, lower)
-                column = [x - share * y for x, y in zip(column, lower, strict=True)]
-            basis.append(column)
-        norm = _dot(basis[-1], basis[-1])
-        return [value / norm for value in basis[-1]]
-
-
-def _dot(xs: Sequence[Fraction], ys: Sequence[Fraction]) -> Fraction:
-    return sum((x * y for x, y in zip(xs, ys, strict=True)), Fraction(0))
+        powers = range(self.degree + 1)
+        x = sp.Matrix([[sp.Rational(Fraction(time)) ** k for k in powers] for time in self.times])
+        return list((x.T * x).inv()[-1, :] * x.T)
 
 
 class ShortForm:
@@ -69,7 +57,7 @@ class ShortForm:
             hint = "Mark the time in the column's name, as in mean(y{t})."
             message = "The statistic is the same at every time."
             raise problem("invalid-trend", message, statistic.span, hint)
-        weights = zip(trend.times, trend.weights(), strict=True) if trend else [(None, Fraction(1))]
+        weights = zip(trend.times, trend.weights(), strict=True) if trend else [(None, sp.S.One)]
         self._terms = [(weight, self._read(time)) for time, weight in weights]
         if not self._means:
             message = "The statistic reads no column."
@@ -86,7 +74,7 @@ class ShortForm:
             for weight, statistic in self._terms:
                 if weight:
                     s1, s0 = (builder.include(statistic.xreplace(arm)) for arm in arms)
-                    terms.append(sp.Rational(weight) * EFFECTS[kind](builder, s1, s0))
+                    terms.append(weight * EFFECTS[kind](builder, s1, s0))
             return builder.finish(sp.Add(*terms))
 
     def _arm(self, scope: Scope, arm: str) -> dict[sp.Expr, sp.Expr]:
@@ -111,7 +99,7 @@ class ShortForm:
         check_arity(node, _AGGREGATES[node.value])
         args = [rows.read(arg) for arg in node.args]
         if not all(map(columns_of, args)):
-            raise problem("invalid-expression", f"`{node.text}` reads no column.", node.span)
+            raise node.invalid(f"`{node.text}` reads no column.")
         x, y = args[0], args[-1]
         if node.value == "mean":
             return self._mean(x)

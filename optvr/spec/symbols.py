@@ -42,7 +42,6 @@ class Scope:
     def __init__(self, responses: Sequence[str], given: Collection[sp.Symbol] = ()) -> None:
         self.responses = list(responses)
         self.g_members: list[Member] = []
-        self._symbols: dict[str, sp.Symbol] = {}
         self._given: dict[str, sp.Symbol] = {}
         for symbol in sorted(given, key=lambda s: (len(s.assumptions0), s.name)):
             base, member = split_name(symbol.name)
@@ -67,9 +66,7 @@ class Scope:
         raise problem("unknown-name", message, span, self._hint(base, in_h))
 
     def _symbol(self, name: str) -> sp.Symbol:
-        if name not in self._symbols:
-            self._symbols[name] = self._given.get(name, sp.Symbol(name, real=True))
-        return self._symbols[name]
+        return self._given.get(name, sp.Symbol(name, real=True))
 
     def _response(self, member: Member) -> str | None:
         if member is None:

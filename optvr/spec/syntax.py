@@ -18,12 +18,12 @@ from optvr.spec import limits
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
 
+WORD_OPERATORS = ("and", "or", "not")
 TIME_SLOT = re.compile(r"\{t(?::0(\d)d?)?\}")
-_SLOT = r"\{t(?::0\dd?)?\}"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+)
     |(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>(?:[^\W\d]|{_SLOT})(?:\w|{_SLOT})*)
+    |(?P<name>(?:[^\W\d]|{TIME_SLOT.pattern})(?:\w|{TIME_SLOT.pattern})*)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\u201c\u201e].*?[\u201c\u201d]|\u2018.*?\u2019)
     |(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),.\[\]\u2212\u2013\u00d7\u00f7\u2264\u2265\u2260])""",
     re.VERBOSE,
@@ -73,6 +73,7 @@ class Node:
     `kind` is number, name, text, member, call, pow, neg, not, and, or, or a chain: sum, product or
     compare, with `operators` between its `args`. `value` is a number as written, a name, a text
     or the function called. In `mu1.y` or `g1[0]`, it is the base of the `member`.
+    A token is a node too: a number, name, text or sign whose `value` is as written.
     """
 
     kind: str
@@ -97,19 +98,13 @@ class Node:
         text = " ".join(self.origin.text[self.start : self.end].split())
         return text if len(text) <= 60 else text[:57] + "..."
 
+    def invalid(self, message: str, hint: str | None = None) -> SpecError:
+        return problem("invalid-expression", message, self.span, hint)
 
-@dataclass(frozen=True)
-class _Token:
-    kind: str
-    text: str
-    start: int
-    end: int
 
-    @property
-    def skeleton(self) -> str:
-        if self.kind == "sign" or self.text in ("and", "or", "not"):
-            return _SPELLINGS.get(self.text, self.text)
-        return "x"
+def _skeleton(token: Node) -> str:
+    is_operator = token.kind == "sign" or token.value in WORD_OPERATORS
+    return _SPELLINGS.get(token.value, token.value) if is_operator else "x"
 
 
 def parse(origin: Located) -> Node:
@@ -124,7 +119,7 @@ def parse(origin: Located) -> Node:
     return _Parser(tokens, origin).parse()
 
 
-def _tokenize(origin: Located) -> list[_Token]:
+def _tokenize(origin: Located) -> list[Node]:
     tokens, position, text = [], 0, origin.text
     while position < len(text):
         match = _TOKEN.match(text, position)
@@ -134,28 +129,24 @@ def _tokenize(origin: Located) -> list[_Token]:
             span = origin.inner_span(position, position + 1)
             raise problem("invalid-expression", f"{char!r} cannot stand here.", span, hint)
         if match.lastgroup != "space":
-            tokens.append(_Token(str(match.lastgroup), match.group(), *match.span()))
+            tokens.append(Node(str(match.lastgroup), *match.span(), origin, match.group()))
         position = match.end()
     return tokens
 
 
-def _check_brackets(tokens: list[_Token], origin: Located) -> None:
-    opened: list[_Token] = []
+def _check_brackets(tokens: list[Node], origin: Located) -> None:
+    opened: list[Node] = []
     for token in tokens:
-        if token.text in ("(", "["):
+        if token.value in ("(", "["):
             opened.append(token)
             if len(opened) > limits.NESTING:
-                raise _too_deep(origin.inner_span(token.start, token.end))
-        elif token.text in (")", "]") and not (opened and opened.pop()):
-            span = origin.inner_span(token.start, token.end)
-            raise problem("invalid-expression", "This bracket closes nothing.", span)
+                raise _too_deep(token.span)
+        elif token.value in (")", "]") and not (opened and opened.pop()):
+            raise token.invalid("This bracket closes nothing.")
     if opened:
-        span = origin.inner_span(opened[-1].start, opened[-1].end)
         hint = "Inside YAML's { } or [ ], put quotes round an expression that has a comma."
         cut_short = origin.source and origin.source.text[origin.end : origin.end + 1] == ","
-        raise problem(
-            "invalid-expression", "This bracket is never closed.", span, hint if cut_short else None
-        )
+        raise opened[-1].invalid("This bracket is never closed.", hint if cut_short else None)
 
 
 def _too_deep(span: Span | None) -> SpecError:
@@ -164,10 +155,10 @@ def _too_deep(span: Span | None) -> SpecError:
 
 
 class _Parser:
-    def __init__(self, tokens: list[_Token], origin: Located) -> None:
+    def __init__(self, tokens: list[Node], origin: Located) -> None:
         self.origin = origin
-        self.skeleton = " ".join(token.skeleton for token in tokens)
-        self.token_at = [token for token in tokens for _ in range(len(token.skeleton) + 1)]
+        self.skeleton = " ".join(_skeleton(token) for token in tokens)
+        self.token_at = [token for token in tokens for _ in range(len(_skeleton(token)) + 1)]
 
     def parse(self) -> Node:
         try:
@@ -181,13 +172,12 @@ class _Parser:
 
     def _unreadable(self, offset: int | None) -> SpecError:
         token = self.token_at[min((offset or 0) - 1, len(self.token_at) - 1)]
-        message = f"The expression cannot be read at `{token.text[:40]}`."
+        message = f"The expression cannot be read at `{token.value[:40]}`."
         hint = (
             "Look for a missing operator or operand. Write 2 * x, not 2x, "
             'and col("a name") for a column whose name has a space.'
         )
-        span = self.origin.inner_span(token.start, token.end)
-        return problem("invalid-expression", message, span, hint)
+        return token.invalid(message, hint)
 
     def _convert(self, tree: ast.expr, depth: int) -> Node:
         first, last = self.token_at[tree.col_offset], self.token_at[(tree.end_col_offset or 1) - 1]
@@ -203,15 +193,15 @@ class _Parser:
             case ast.Name():
                 return self._literal(first)
             case ast.Attribute(value=ast.Name()) if first.kind == last.kind == "name":
-                return replace(node, kind="member", value=first.text, member=last.text)
+                return replace(node, kind="member", value=first.value, member=last.value)
             case ast.Subscript(value=ast.Name(), slice=ast.Name() as index):
                 key = self._literal(self.token_at[index.col_offset])
                 is_whole = key.kind == "number" and key.number.denominator == 1
                 if first.kind == "name" and (is_whole or key.kind == "text"):
                     member = int(key.number) if is_whole else key.value
-                    return replace(node, kind="member", value=first.text, member=member)
+                    return replace(node, kind="member", value=first.value, member=member)
             case ast.Call(func=ast.Name(), keywords=[]) if first.kind == "name":
-                return replace(over("call", tree.args), value=first.text)
+                return replace(over("call", tree.args), value=first.value)
             case ast.BinOp(op=ast.Pow()):
                 return over("pow", [tree.left, tree.right])
             case ast.BinOp() if type(tree.op) in _CHAINS:
@@ -225,15 +215,14 @@ class _Parser:
             case ast.Compare():
                 operators = [_OPERATORS[type(op)] for op in tree.ops]
                 return over("compare", [tree.left, *tree.comparators], operators)
-        raise problem("invalid-expression", "This is not part of the spec language.", node.span)
+        raise node.invalid("This is not part of the spec language.")
 
-    def _literal(self, token: _Token) -> Node:
-        node = Node(token.kind, token.start, token.end, self.origin, token.text)
+    def _literal(self, token: Node) -> Node:
         if token.kind == "text":
-            return replace(node, value=re.sub(r"\\([\\\"'])", r"\1", token.text[1:-1]))
+            return replace(token, value=re.sub(r"\\([\\\"'])", r"\1", token.value[1:-1]))
         if token.kind == "number":
-            exact_number(token.text, node.span)  # an outsize number is refused while parsing
-        return node
+            exact_number(token.value, token.span)  # an outsize number is refused while parsing
+        return token
 
 
 def _chain(node: ast.BinOp) -> tuple[str, list[ast.expr], list[str]]:
@@ -274,5 +263,4 @@ def check_arity(node: Node, count: int | None) -> None:
     if len(node.args) == count or (count is None and len(node.args) >= 2):
         return
     wanted = {None: "two or more arguments", 1: "one argument"}.get(count, f"{count} arguments")
-    message = f"`{node.value}` takes {wanted}, not {len(node.args)}."
-    raise problem("invalid-expression", message, node.span)
+    raise node.invalid(f"`{node.value}` takes {wanted}, not {len(node.args)}.")

@@ -15,10 +15,8 @@ from optvr.compiler.symbolic.domain import Cell
 from optvr.compiler.symbolic.intervals import Interval, enclose, float_at
 from optvr.compiler.symbolic.lowering import Program
 from optvr.compiler.symbolic.sampling import Sample, sample
-from optvr.spec.builder import Guard
+from optvr.spec.builder import NOT_FINITE, Guard
 from optvr.spec.symbols import MU_G
-
-_NO_VALUE = (sp.nan, sp.zoo, sp.oo, -sp.oo)
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class ClosedForm(Method):
         slope = Guard(self.constraint.v_g, "nonzero")
         for guard in (*self.constraint.guards, slope):
             need = guard.xreplace({MU_G: root})
-            if need.expr.has(*_NO_VALUE) or self._always_zero(need.expr):
+            if need.expr.has(*NOT_FINITE) or self._always_zero(need.expr):
                 if guard.kind == "corner" and self._h_is_smooth_at(root):
                     continue
                 return Branch(root, (), _obstacle(guard, slope))
@@ -113,7 +111,7 @@ class ClosedForm(Method):
         return ", or ".join(dict.fromkeys(filter(None, options))) or "h to be defined at the root"
 
     def reason(self, answer: bool) -> str:
-        start = f"The constraint is {self.constraint.equation(tidy(self.constraint.v_g * MU_G))}."
+        start = f"The constraint is {self.constraint.equation(tidy(self.constraint.left))}."
         if answer:
             return f"{start} It has a root in closed form, at which h is defined and v_g is not 0."
         if not self.branches:
@@ -125,11 +123,10 @@ class ClosedForm(Method):
 
 def by_polynomial(constraint: Constraint) -> ClosedForm | None:
     """The method for a constraint that is of degree 1 or 2 in mu_g once fractions are cleared."""
-    left = constraint.v_g * MU_G
-    if not left.is_rational_function(MU_G):
+    if not constraint.left.is_rational_function(MU_G):
         return None
     rhs = sp.Dummy("rhs")
-    polynomial = sp.Poly(sp.cancel(left - rhs).as_numer_denom()[0], MU_G)
+    polynomial = sp.Poly(sp.cancel(constraint.left - rhs).as_numer_denom()[0], MU_G)
     coefficients = [tidy(c.xreplace({rhs: constraint.rhs})) for c in polynomial.all_coeffs()]
     while coefficients and vanishes(coefficients[0], constraint.domain):
         coefficients.pop(0)
@@ -163,9 +160,7 @@ def _verdict(need: Guard, point: Sample) -> bool | None:
     bounds = enclose(need.expr, point, 400)
     if bounds == Interval.at(0):
         return False
-    if not bounds.sign:
-        return None
-    return need.allows(bounds.sign)
+    return need.allows(bounds.sign) if bounds.sign else None
 
 
 def _all_hold(needs: Sequence[Guard], point: Sample) -> bool | None:

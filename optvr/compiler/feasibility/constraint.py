@@ -30,6 +30,10 @@ class Constraint:
         return self.derivation.v_g
 
     @property
+    def left(self) -> sp.Expr:
+        return self.v_g * MU_G
+
+    @property
     def guards(self) -> tuple[Guard, ...]:
         return self.derivation.h_guards
 

@@ -9,7 +9,7 @@ as numerical.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import islice
 
 import sympy as sp
@@ -18,9 +18,9 @@ from optvr.compiler.feasibility.closed_form import ClosedForm, by_division, by_p
 from optvr.compiler.feasibility.constraint import Constraint, Method, mixture
 from optvr.compiler.feasibility.root_search import RootSearch
 from optvr.compiler.feasibility.separable import by_separation
-from optvr.compiler.feasibility.verdict import NO_POINTS, Feasibility
+from optvr.compiler.feasibility.verdict import NO_POINTS, Feasibility, Witnesses
 from optvr.compiler.symbolic.algebra import looks_zero, vanishes
-from optvr.compiler.symbolic.deadline import BEYOND_REACH, OutOfTime, attempt, within
+from optvr.compiler.symbolic.deadline import BEYOND_REACH, attempt, within
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.domain import Domain
 from optvr.compiler.symbolic.sampling import PLAIN, Sample, constants_in, descend, describe, sample
@@ -35,7 +35,7 @@ def decide(derivation: Derivation, time_limit: float) -> Feasibility:
     """For a scalar g, and an h that cancels and is differentiable."""
     try:
         return within(time_limit, lambda: _decide(derivation, time_limit))
-    except OutOfTime:
+    except TimeoutError:
         return Feasibility("undecided", f"No verdict was reached in {time_limit:g} s.")
     except BEYOND_REACH:
         return Feasibility("undecided", "The constraint is beyond the compiler's methods.")
@@ -75,49 +75,21 @@ def _judge(method: Method, constraint: Constraint, time_limit: float) -> Feasibi
     exprs = [constraint.v_g, *constraint.raw_ends, *(guard.expr for guard in constraint.guards)]
     count = _SEARCHED_POINTS if isinstance(method, RootSearch) else _POINTS
     points = sample(domain, count, constants_in(exprs))
-    seen = Witnesses()
-    seen.examine(method, islice(points, 2))
+    seen = Witnesses().examined(method.has_root, islice(points, 2))
     proved = seen.answer is not None and attempt(
         time_limit / 3, lambda: method.proves(bool(seen.answer)), False
     )
     if not proved:
-        seen.examine(method, points)
+        seen = seen.examined(method.has_root, points)
     if not proved and seen.answer is not None:
-        seen.examine(method, _local_searches(method, domain, seen))
+        seen = seen.examined(method.has_root, _local_searches(method, domain, seen))
     return _verdict(method, seen, proved)
-
-
-class Witnesses:
-    """The points at which a root was found, and those at which there is none."""
-
-    def __init__(self) -> None:
-        self.points: dict[bool, list[Sample]] = {True: [], False: []}
-
-    @property
-    def is_mixed(self) -> bool:
-        return all(self.points.values())
-
-    @property
-    def answer(self) -> bool | None:
-        """The answer on which all points agree."""
-        answers = [answer for answer, points in self.points.items() if points]
-        return answers[0] if len(answers) == 1 else None
-
-    def examine(self, method: Method, points: Iterable[Sample]) -> None:
-        for point in () if self.is_mixed else points:
-            if (answer := method.has_root(point)) is not None:
-                self.points[answer].append(point)
-            if self.is_mixed:
-                return
-
-    def first(self, answer: bool) -> dict[str, float]:
-        return {symbol.name: value for symbol, value in self.points[answer][0].items()}
 
 
 def _local_searches(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
     """Search for the other answer, from the points nearest to it and from some plain ones."""
     answer = bool(seen.answer)
-    points: Sequence[Sample] = seen.points[answer]
+    points = seen.points(answer)
 
     def margin(point: Sample) -> float:
         return method.margin(point, answer)
@@ -141,7 +113,7 @@ def _verdict(method: Method, seen: Witnesses, proved: bool) -> Feasibility:
     evidence = method.reason(seen.answer)
     if not proved:
         evidence += (
-            f" This is not proved, but held at all {len(seen.points[seen.answer])} points tried."
+            f" This is not proved, but held at all {len(seen.points(seen.answer))} points tried."
         )
     if seen.answer:
         return Feasibility("feasible", evidence, proved, method.root(), landmarks=landmarks)

@@ -57,24 +57,21 @@ class RootSearch(Method):
         if answer:
             return self._has_odd_degree() and almost_never_zero(constraint.rhs, constraint.domain)
         joint = constraint.domain.extended([MU_G], constraint.guards)
-        return joint.excludes_zero(constraint.v_g * MU_G - constraint.rhs)
+        return joint.excludes_zero(constraint.left - constraint.rhs)
 
     def _has_odd_degree(self) -> bool:
-        left, domain = self.constraint.v_g * MU_G, self.constraint.domain
+        left, domain = self.constraint.left, self.constraint.domain
         if self.constraint.guards or not left.is_polynomial(MU_G):
             return False
         polynomial = sp.Poly(left, MU_G)
         return polynomial.degree() % 2 == 1 and almost_never_zero(polynomial.LC(), domain)
 
     def condition(self) -> str:
-        return f"a real solution of {self._equation}"
+        return f"a real solution of {self.constraint.equation(self.constraint.left)}"
 
     def reason(self, answer: bool) -> str:
-        return f"The constraint {self._equation} has {'a' if answer else 'no'} real solution."
-
-    @property
-    def _equation(self) -> str:
-        return self.constraint.equation(self.constraint.v_g * MU_G)
+        equation = self.constraint.equation(self.constraint.left)
+        return f"The constraint {equation} has {'a' if answer else 'no'} real solution."
 
 
 def _is_well_scaled(point: Sample) -> bool:

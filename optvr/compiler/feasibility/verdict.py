@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
 import sympy as sp
 
-from optvr.compiler.symbolic.sampling import Point
+from optvr.compiler.symbolic.sampling import Point, Sample
 
 
 @dataclass(frozen=True)
@@ -29,3 +30,37 @@ class Feasibility:
 
 
 NO_POINTS = Feasibility("undecided", "No point of the domain could be examined.")
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    """The points examined so far, each with whether the constraint has a root there."""
+
+    found: tuple[tuple[bool, Sample], ...] = ()
+
+    @property
+    def is_mixed(self) -> bool:
+        return len({answer for answer, _ in self.found}) == 2
+
+    @property
+    def answer(self) -> bool | None:
+        """The answer on which all points agree."""
+        return self.found[0][0] if self.found and not self.is_mixed else None
+
+    def examined(
+        self, has_root: Callable[[Sample], bool | None], points: Iterable[Sample]
+    ) -> Witnesses:
+        """With these points too, as far as the first that shows both answers."""
+        seen = self
+        for point in () if seen.is_mixed else points:
+            if (answer := has_root(point)) is not None:
+                seen = Witnesses((*seen.found, (answer, point)))
+            if seen.is_mixed:
+                break
+        return seen
+
+    def points(self, answer: bool) -> list[Sample]:
+        return [point for found, point in self.found if found == answer]
+
+    def first(self, answer: bool) -> Point:
+        return {symbol.name: value for symbol, value in self.points(answer)[0].items()}

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from optvr.compiler.symbolic.curves import CORNERS
 from optvr.compiler.symbolic.domain import Cell, Domain, independent_parts
 from optvr.compiler.symbolic.intervals import enclose
 from optvr.compiler.symbolic.sampling import PLAIN, sample
@@ -18,7 +19,6 @@ from optvr.compiler.symbolic.sampling import PLAIN, sample
 _TIDY_OPERATIONS = 400
 _HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh)
 _BRANCHING = (sp.log, sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)
-_CORNERS = (sp.Abs, sp.sign, sp.Min, sp.Max)
 
 
 def vanishes(expr: sp.Expr, domain: Domain, thorough: bool = False) -> bool:
@@ -89,23 +89,22 @@ def almost_never_zero(expr: sp.Expr, domain: Domain) -> bool:
 
 
 def _is_never_flat(expr: sp.Expr, domain: Domain) -> bool:
-    return not expr.has(*_CORNERS) and any(
+    return not expr.has(*CORNERS) and any(
         almost_never_zero(expr.diff(symbol), domain)
         for symbol in sorted(expr.free_symbols, key=str)[:2]
     )
 
 
 def _is_meromorphic(expr: sp.Expr) -> bool:
-    roots = (p for p in expr.atoms(sp.Pow) if not p.exp.is_Integer and p.base.free_symbols)
-    calls = (call for call in expr.atoms(*_BRANCHING, *_CORNERS) if call.free_symbols)
-    return not any(True for _ in roots) and not any(True for _ in calls)
+    bases = [power.base for power in expr.atoms(sp.Pow) if not power.exp.is_Integer]
+    return not any(part.free_symbols for part in [*bases, *expr.atoms(*_BRANCHING, *CORNERS)])
 
 
 def _nonzero_in(expr: sp.Expr, cell: Cell) -> bool:
     if cell.bounds(expr).sign:
         return True
     smooth = _Rewriter(cell).resolve_corners(expr)
-    analytic = not smooth.has(*_CORNERS) and not cell.domain.joint
+    analytic = not smooth.has(*CORNERS) and not cell.domain.joint
     if not analytic or not smooth.free_symbols <= set(cell.sides):
         return False
     point = {s: side.inner for s, side in cell.sides.items()}
@@ -140,18 +139,18 @@ class _Rewriter:
         return self._seen[expr]
 
     def resolve_corners(self, expr: sp.Expr) -> sp.Expr:
-        return expr.replace(lambda e: isinstance(e, _CORNERS), self._corner)
+        return expr.replace(lambda e: isinstance(e, CORNERS), self._corner)
 
     def _rewrite(self, expr: sp.Expr) -> sp.Expr:
         if isinstance(expr, sp.log):
             factors = self._factors(expr.args[0])
-            return sp.Add(*(power * self._log(base) for base, power in factors))
+            return sp.Add(*(power * sp.log(self._magnitude(base)) for base, power in factors))
         if expr.is_Pow and not expr.exp.is_Integer:
             if not expr.exp.is_Rational:
                 return self.rewrite(sp.exp(expr.exp * sp.log(expr.base), evaluate=False))
             factors = self._factors(expr.base)
             return sp.Mul(*(self._size(base, power * expr.exp) for base, power in factors))
-        if isinstance(expr, _CORNERS):
+        if isinstance(expr, CORNERS):
             return self._corner(expr, self.rewrite)
         args = [self.rewrite(arg) for arg in expr.args]
         if isinstance(expr, _HYPERBOLIC):
@@ -195,9 +194,6 @@ class _Rewriter:
         if power.is_even:
             return base**power
         return self._magnitude(base) ** power
-
-    def _log(self, base: sp.Expr) -> sp.Expr:
-        return sp.log(self._magnitude(base))
 
     def _magnitude(self, base: sp.Expr) -> sp.Expr:
         if base.is_number or isinstance(base, Magnitude):

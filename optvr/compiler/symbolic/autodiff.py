@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optvr.compiler.symbolic.calculus import right_side
 from optvr.compiler.symbolic.domain import Domain
 from optvr.compiler.symbolic.sampling import sample
 from optvr.core.moments import Floats
@@ -46,10 +47,7 @@ class Autodiff:
         return [float(slope) if np.isfinite(value[0]) else np.nan for slope in slopes[0]]
 
     def rhs(self, means: Sequence[float], gamma: float) -> float:
-        """The right side of the constraint, with rounding noise round 0 removed."""
-        terms = np.multiply(self.gradient(means), means)
-        rhs = (1 - gamma) * terms[: self.p].sum() - gamma * terms[self.p :].sum()
-        return 0.0 if abs(rhs) <= 1e-14 * np.abs(terms).sum() else float(rhs)
+        return right_side(self.gradient(means), means, gamma)
 
     def v_g(self, means: Sequence[float], c: Floats) -> Floats:
         """One row for each row of `c`, NaN where h is undefined."""

@@ -30,6 +30,14 @@ def derivative(expr: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     return gradient(expr, [symbol])[0]
 
 
+def right_side(v: Sequence[Real], means: Sequence[Real], gamma: float) -> float:
+    """(1 - gamma) v_a . mu1 - gamma v_b . mu0, or 0 if it is no more than rounding error."""
+    terms, half = [slope * mean for slope, mean in zip(v, means, strict=True)], len(v) // 2
+    rhs = (1 - gamma) * sum(terms[:half]) - gamma * sum(terms[half:])
+    noise = (1e-14 if isinstance(rhs, float) else 1e-45) * sum(map(abs, terms))
+    return 0.0 if abs(rhs) <= noise else float(rhs)
+
+
 def _partials(
     expr: sp.Expr, wanted: frozenset[sp.Symbol], seen: dict[sp.Expr, Partials]
 ) -> Partials:

@@ -20,6 +20,7 @@ from optvr.compiler.symbolic.lowering import Real
 from optvr.compiler.symbolic.zeros import Number, Zeros, between, crossing, scan_points, zeros
 from optvr.spec.builder import Guard
 
+CORNERS = (sp.Abs, sp.sign, sp.Min, sp.Max)  # the functions that are smooth only in pieces
 _ZERO = Number.of(sp.S.Zero)
 _MOST_SEGMENTS = 6
 
@@ -75,7 +76,7 @@ def smooth_on(expr: sp.Expr, x: sp.Symbol, segment: Segment) -> sp.Expr:
         sign = (values[0] > 0) - (values[0] < 0)
         return sign * (node.args[0] if isinstance(node, sp.Abs) else sp.S.One)
 
-    return expr.replace(lambda e: isinstance(e, sp.Abs | sp.sign | sp.Max | sp.Min), branch)
+    return expr.replace(lambda e: isinstance(e, CORNERS), branch)
 
 
 @dataclass(frozen=True)

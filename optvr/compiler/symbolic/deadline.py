@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import TypeVar
 
@@ -28,51 +29,40 @@ BEYOND_REACH = (
 )
 
 
-class OutOfTime(Exception):
-    """The work did not finish within its limit."""
-
-
 class _Cancelled(BaseException):
     """Not an `Exception`, so that library code does not swallow it."""
 
 
 def within(seconds: float, work: Callable[[], T]) -> T:
-    """The result of `work`. Raises `OutOfTime` if it takes longer than `seconds`."""
-    values: list[T] = []
-    errors: list[BaseException] = []
-    done = threading.Event()
+    """The result of `work`. Raises `TimeoutError` if it takes longer than `seconds`."""
+    outcome = Future[T]()
 
     def run() -> None:
         with suppress(_Cancelled):
             try:
-                values.append(work())
+                outcome.set_result(work())
             except BaseException as error:
-                errors.append(error)
-            done.set()
+                outcome.set_exception(error)
 
     worker = threading.Thread(target=run, name="optvr-compiler", daemon=True)
     worker.start()
     try:
-        if not done.wait(min(seconds, threading.TIMEOUT_MAX)):
-            raise OutOfTime
+        return outcome.result(min(seconds, threading.TIMEOUT_MAX))
     finally:
-        _cancel(worker, done)
-    if errors:
-        raise errors[0]
-    return values[0]
+        _cancel(worker, outcome)
 
 
 def attempt(seconds: float, work: Callable[[], T], otherwise: T) -> T:
     """The result of `work`, or `otherwise` if it is too slow or too hard."""
     try:
         return within(seconds, work)
-    except (OutOfTime, *BEYOND_REACH):
+    except (TimeoutError, *BEYOND_REACH):
         return otherwise
 
 
-def _cancel(worker: threading.Thread, done: threading.Event) -> None:
+def _cancel(worker: threading.Thread, outcome: Future[T]) -> None:
     for _ in range(5):  # an exception that lands in a finalizer is lost
-        if done.is_set() or not worker.is_alive():
+        if outcome.done() or not worker.is_alive():
             return
         target = ctypes.c_ulong(worker.ident or 0)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(_Cancelled))

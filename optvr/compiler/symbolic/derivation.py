@@ -142,6 +142,11 @@ class Derivation:
             (vanishing if collapses(guard, moved, same) else ordinary).append(moved)
         return ordinary, vanishing
 
+    @cached_property
+    def diagonal_domain(self) -> Domain:
+        """The means and g0 at which h is defined where g1 = g0."""
+        return self.domain.extended(self.definition.g0, self.diagonal_guards()[0])
+
     @property
     def _diagonal(self) -> dict[sp.Expr, sp.Expr]:
         return {self.g1: MU_G, self.g0: MU_G}

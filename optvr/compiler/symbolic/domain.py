@@ -11,7 +11,7 @@ from itertools import product
 import sympy as sp
 
 from optvr.compiler.symbolic.curves import Segment, arc, segments, smooth_on
-from optvr.compiler.symbolic.intervals import EVERYTHING, INF, MP, Interval, enclose, hull
+from optvr.compiler.symbolic.intervals import EVERYTHING, INF, MP, Interval, enclose
 from optvr.compiler.symbolic.zeros import Zeros, zeros
 from optvr.spec.builder import Guard
 from optvr.spec.symbols import GAMMA
@@ -83,7 +83,7 @@ class Domain:
         parts = self.segments(symbol)
         if not parts or not self._certain([symbol]):
             return EVERYTHING
-        return hull(segment.interval for segment in parts)
+        return Interval(parts[0].left.value, parts[-1].right.value)
 
     def is_empty(self) -> bool:
         """True only if that is proved."""

@@ -5,7 +5,7 @@ A result encloses the expression's values at those points of the input where it 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
@@ -68,11 +68,6 @@ def value_at(expr: sp.Expr, point: Mapping[sp.Symbol, Real]) -> Real:
 def float_at(expr: sp.Expr, point: Mapping[sp.Symbol, float]) -> float:
     program, inputs = _program(expr)
     return float(program.or_nan((point[s] for s in inputs), "float")[0])
-
-
-def hull(intervals: Iterable[Interval]) -> Interval:
-    lows, highs = zip(*intervals, strict=True)
-    return Interval(min(lows), max(highs))
 
 
 @cache

@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias, TypeVar, cast
 import mpmath
 import sympy as sp
 
-from optvr.spec.builder import FUNCTIONS
+from optvr.spec.builder import FUNCTIONS, NOT_FINITE
 
 Real: TypeAlias = mpmath.mpf  # or a float. mpmath is untyped, so mypy cannot check these.
 BackendName = Literal["jax", "numpy", "float"]
@@ -74,7 +74,7 @@ def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[int, ...]]:
         return "integer_power", (expr.base,), (int(expr.exp),)
     if expr.is_Pow:
         return ("sqrt", (expr.base,), ()) if expr.exp is sp.S.Half else ("power", expr.args, ())
-    if expr in (sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo):
+    if expr in (sp.I, *NOT_FINITE):
         return "log", (sp.S.NegativeOne,), ()  # no real value, in every back end
     if type(expr) in _OPERATIONS:
         return _OPERATIONS[type(expr)], expr.args, ()
@@ -98,7 +98,7 @@ class Precision:
 @cache
 def _backend(name: BackendName) -> Backend:
     if name == "float":
-        return _float_backend()
+        return _FLOAT
     if name == "numpy":
         import numpy as np
 
@@ -116,16 +116,13 @@ _ARITHMETIC: Backend = {
     "abs": abs,
 }
 _SCALAR: Backend = {**_ARITHMETIC, "min": min, "max": max, "sign": lambda x: (x > 0) - (x < 0)}
-
-
-def _float_backend() -> Backend:
-    return {
-        **_SCALAR,
-        **{name: getattr(math, name) for name in [*_ELEMENTARY, "erf", "sqrt"]},
-        "number": operator.truediv,
-        "pi": lambda: math.pi,
-        "power": math.pow,
-    }
+_FLOAT: Backend = {
+    **_SCALAR,
+    **{name: getattr(math, name) for name in [*_ELEMENTARY, "erf", "sqrt"]},
+    "number": operator.truediv,
+    "pi": lambda: math.pi,
+    "power": math.pow,
+}
 
 
 def _mpmath_backend(context: mpmath.MPContext) -> Backend:

@@ -76,7 +76,7 @@ class Zeros:
 
 
 @lru_cache(maxsize=1024)
-def zeros(expr: sp.Expr, x: sp.Symbol, inside: Interval = EVERYTHING) -> Zeros:
+def zeros(expr: sp.Expr, x: sp.Symbol, inside: Interval) -> Zeros:
     """The zeros of `expr` strictly inside an interval on which it is continuous."""
     found = _by_structure(expr, x, inside)
     edges = [Number(inside.low), Number(inside.high)]
