@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from optvr.compiler.catalog import review_paths
 from optvr.compiler.compiled import CompiledMetric
-from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
-from optvr.compiler.pipeline import review_spec
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT, review_spec
 from optvr.compiler.python_specs import CURRENT_RUN, Rejected
 from optvr.compiler.review import Review, error_for
 from optvr.core.errors import OptvrWarning, SpecError, SpecPathError
@@ -109,7 +108,7 @@ def compile_metric(
         locate(spec), _seconds(time_limit, run.time_limit if run else None), g_size
     )
     if run:
-        run.record(review)
+        review = run.record(review)
         if review.status == "error":
             return cast(Metric, Rejected(review))
     return _accepted([review])[0]

@@ -12,7 +12,7 @@ from optvr.cli import REJECTED, UNUSABLE, options
 from optvr.cli.options import Flag, flag, flags
 from optvr.cli.running import data_arguments
 from optvr.compiler.catalog import review_paths
-from optvr.compiler.deadline import DEFAULT_TIME_LIMIT
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import Review
 from optvr.core.errors import Diagnostic
 from optvr.core.options import Options

@@ -8,31 +8,44 @@ not the final expression, say where a formula is defined.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import combinations
-from typing import Any, Literal
+from typing import Literal
 
 import sympy as sp
 
+from optvr.core.errors import Span
 from optvr.spec import limits
+from optvr.spec.problems import problem
 
 # Node types that an expression may hold besides symbols, numbers, sums, products and powers.
-FUNCTIONS: Mapping[str, Any] = {
+FUNCTIONS: Mapping[str, type[sp.Function]] = {
     name: getattr(sp, name)
     for name in "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf".split()  # noqa: SIM905
 } | {"abs": sp.Abs, "sign": sp.sign, "min": sp.Min, "max": sp.Max}
 STEP_FUNCTIONS = frozenset({"floor", "ceil", "ceiling", "round", "Heaviside", "where"})
-_FAMOUS = [x**k for x in (sp.pi, sp.E, sp.log(2), sp.log(10), sp.sqrt(2)) for k in (1, -1)]
+NOT_FINITE = (sp.nan, sp.zoo, sp.oo, -sp.oo)
+_KNOWN_CONSTANTS = [x**k for x in (sp.pi, sp.E, sp.log(2), sp.log(10), sp.sqrt(2)) for k in (1, -1)]
 
 
 class BuildError(Exception):
-    """An operation that cannot be built. The front end adds the position."""
+    """An operation that cannot be built. `reported_as` adds its subject and position."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
         self.code = code
+
+
+@contextmanager
+def reported_as(subject: str, span: Span | None) -> Iterator[None]:
+    """Turn a `BuildError` into a diagnostic, whose sentence starts with `subject`."""
+    try:
+        yield
+    except BuildError as error:
+        raise problem(error.code, f"{subject} {error}.", span) from None
 
 
 @dataclass(frozen=True)
@@ -41,11 +54,17 @@ class Guard:
 
     `expr` must be above 0 (positive) or other than 0 (nonzero, corner). At a corner the formula
     keeps its value and loses its slope. `action` completes "f ...", with "it" for `expr`.
+    `diverges` marks a positive guard at whose zero the formula is infinite, as a log is.
     """
 
     expr: sp.Expr
     kind: Literal["positive", "nonzero", "corner"]
-    action: str
+    action: str = ""
+    diverges: bool = False
+
+    def allows(self, value: float) -> bool:
+        """Whether the guard holds where `expr` has this value or sign. NaN never passes."""
+        return bool(value > 0 if self.kind == "positive" else abs(value) > 0)
 
     def xreplace(self, replacements: Mapping[sp.Expr, sp.Expr]) -> Guard:
         return replace(self, expr=real_form(self.expr.xreplace(replacements)))
@@ -79,7 +98,7 @@ _UNWANTED: Mapping[type, Callable[[sp.Expr], sp.Expr]] = {
     sp.cot: lambda x: sp.cos(x) / sp.sin(x),
 }
 _NEEDS: Mapping[str, Callable[[sp.Expr], Guard]] = {
-    "log": lambda x: Guard(x, "positive", "takes its log"),
+    "log": lambda x: Guard(x, "positive", "takes its log", diverges=True),
     "tan": lambda x: Guard(sp.cos(x), "nonzero", "divides by it in tan"),
     "asin": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in asin"),
     "acos": lambda x: Guard(1 - x**2, "positive", "needs it above 0 in acos"),
@@ -88,11 +107,6 @@ _NEEDS: Mapping[str, Callable[[sp.Expr], Guard]] = {
     "abs": lambda x: Guard(x, "corner", "has a corner there, from abs"),
     "sign": lambda x: Guard(x, "corner", "jumps there, from sign"),
 }
-
-
-def _ties(args: tuple[sp.Expr, ...], name: str) -> list[Guard]:
-    action = f"has a corner there, from {name}"
-    return [Guard(x - y, "corner", action) for x, y in combinations(args, 2) if x != y]
 
 
 class Builder:
@@ -120,7 +134,7 @@ class Builder:
         if abs(short - Fraction(value)) <= epsilon / 2 * abs(value):
             return sp.Rational(short.numerator, short.denominator)
         self.rounded = True
-        for exact in (sp.Rational(simple.numerator, simple.denominator), *_FAMOUS):
+        for exact in (sp.Rational(simple.numerator, simple.denominator), *_KNOWN_CONSTANTS):
             if math.isclose(exact, value, rel_tol=16 * epsilon):
                 return exact
         return sp.Rational(repr(value))
@@ -143,7 +157,9 @@ class Builder:
         return _checked(sp.Pow(base, exponent))
 
     def call(self, name: str, *args: sp.Expr) -> sp.Expr:
-        """Apply one of `FUNCTIONS`."""
+        """Apply one of `FUNCTIONS` or `COMPOSITES`."""
+        if name in COMPOSITES:
+            return COMPOSITES[name](self, *args)
         if name == "exp":  # sympy turns exp(k log x) into x**k
             _check_exponent(sp.Add(*(t for t in sp.Add.make_args(args[0]) if t.has(sp.log))))
         if len(args) > limits.NESTING:
@@ -151,7 +167,8 @@ class Builder:
         if name in _NEEDS:
             self._note(_NEEDS[name](*args))
         elif name in ("min", "max"):
-            self._note(*_ties(args, name))
+            ties = (x - y for x, y in combinations(args, 2) if x != y)
+            self._note(*(Guard(tie, "corner", f"has a corner there, from {name}") for tie in ties))
         return _checked(real_form(FUNCTIONS[name](*args)))
 
     def _note(self, *guards: Guard) -> None:
@@ -176,6 +193,7 @@ COMPOSITES: Mapping[str, Callable[[Builder, sp.Expr], sp.Expr]] = {
     "sech": lambda b, x: 1 / b.call("cosh", x),
     "csch": lambda b, x: b.divide(sp.S.One, b.call("sinh", x)),
 }
+CALLS = (*FUNCTIONS, *COMPOSITES)
 
 
 def _check_exponent(exponent: sp.Expr) -> None:
@@ -187,7 +205,7 @@ def _check_exponent(exponent: sp.Expr) -> None:
 
 def _checked(expr: sp.Expr) -> sp.Expr:
     """Refuse a result that has no real value, or whose constants have grown out of bounds."""
-    if expr.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I, sp.AccumBounds):
+    if expr.has(*NOT_FINITE, sp.I, sp.AccumBounds):
         raise BuildError("undefined-value", "has no real value")
     for factor in sp.Mul.make_args(expr):
         if factor.is_Pow:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from optvr.spec.symbols import GAMMA, split_name
+from optvr.spec.syntax import WORD_OPERATORS
 
-_WORDS = ("and", "or", "not")
 _SHORT_SUM = 3
 _ORDER = ("f", "gamma", "mu1", "g1", "mu0", "g0", "mu_g")
 
@@ -30,7 +29,7 @@ class _InOrder:
     """Mixed into a printer whose own ordering is off."""
 
     def _as_ordered_terms(self, expr: sp.Expr, order: object = None) -> list[sp.Expr]:
-        def place(term: sp.Expr) -> tuple[Any, ...]:
+        def place(term: sp.Expr) -> tuple[bool, bool, list[int], list[str]]:
             ranks = [rank for rank in _ranks(term) if rank != _ORDER.index("gamma")]
             names = sorted(symbol.name for symbol in term.free_symbols)
             return term.is_number, GAMMA in sp.Mul.make_args(term), ranks[:1], names
@@ -52,7 +51,7 @@ class _InOrder:
 class _SpecPrinter(_InOrder, StrPrinter):
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         base, member = split_name(symbol.name)
-        if isinstance(member, str) and not (member.isidentifier() and member not in _WORDS):
+        if isinstance(member, str) and not (member.isidentifier() and member not in WORD_OPERATORS):
             return f"{base}[{json.dumps(member, ensure_ascii=False)}]"
         return str(symbol.name)
 

@@ -10,7 +10,7 @@ from fractions import Fraction
 import sympy as sp
 
 from optvr.core.rows import Call, Column, Number, RowExpr, columns_of, render
-from optvr.spec.builder import Builder, BuildError, Formula
+from optvr.spec.builder import Builder, Formula, reported_as
 from optvr.spec.formula_text import FormulaReader
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
@@ -35,26 +35,14 @@ class Trend:
     times: Sequence[str]
     degree: int
 
-    def weights(self) -> list[Fraction]:
+    def weights(self) -> list[sp.Rational]:
         """The exact least-squares weights of the coefficient of t**degree.
 
-        With P the monic polynomial of that degree that is orthogonal over the times to all lower
-        ones, the coefficient is <P, y> / <P, P>.
+        They are the last row of (X'X)^-1 X', where the columns of X are the powers of the times.
         """
-        times = [Fraction(time) for time in self.times]
-        basis: list[list[Fraction]] = []
-        for power in range(self.degree + 1):
-            column = [time**power for time in times]
-            for lower in basis:
-                share = _dot(column, lower) / _dot(lower, lower)
-                column = [x - share * y for x, y in zip(column, lower, strict=True)]
-            basis.append(column)
-        norm = _dot(basis[-1], basis[-1])
-        return [value / norm for value in basis[-1]]
-
-
-def _dot(xs: Sequence[Fraction], ys: Sequence[Fraction]) -> Fraction:
-    return sum((x * y for x, y in zip(xs, ys, strict=True)), Fraction(0))
+        powers = range(self.degree + 1)
+        x = sp.Matrix([[sp.Rational(Fraction(time)) ** k for k in powers] for time in self.times])
+        return list((x.T * x).inv()[-1, :] * x.T)
 
 
 class ShortForm:
@@ -65,11 +53,11 @@ class ShortForm:
         self._means: dict[RowExpr, sp.Symbol] = {}
         self.templates: dict[str, dict[str, str]] = {}  # `y{t}` to its column at each time
         self.is_trend = trend is not None
-        if trend and not TIME_SLOT.search(statistic.value):
+        if trend and not TIME_SLOT.search(statistic.text):
             hint = "Mark the time in the column's name, as in mean(y{t})."
             message = "The statistic is the same at every time."
             raise problem("invalid-trend", message, statistic.span, hint)
-        weights = zip(trend.times, trend.weights(), strict=True) if trend else [(None, Fraction(1))]
+        weights = zip(trend.times, trend.weights(), strict=True) if trend else [(None, sp.S.One)]
         self._terms = [(weight, self._read(time)) for time, weight in weights]
         if not self._means:
             message = "The statistic reads no column."
@@ -82,16 +70,12 @@ class ShortForm:
     def effect(self, kind: str, scope: Scope) -> Formula:
         builder, terms = Builder(), []
         arms = [self._arm(scope, arm) for arm in ("mu1", "mu0")]
-        try:
+        with reported_as(f"The {kind} of `{self._node.text}`", self._node.span):
             for weight, statistic in self._terms:
                 if weight:
                     s1, s0 = (builder.include(statistic.xreplace(arm)) for arm in arms)
-                    scale = sp.Rational(weight.numerator, weight.denominator)
-                    terms.append(scale * EFFECTS[kind](builder, s1, s0))
+                    terms.append(weight * EFFECTS[kind](builder, s1, s0))
             return builder.finish(sp.Add(*terms))
-        except BuildError as error:
-            message = f"The {kind} of `{self._node.text}` {error}."
-            raise problem(error.code, message, self._node.span) from None
 
     def _arm(self, scope: Scope, arm: str) -> dict[sp.Expr, sp.Expr]:
         return dict(zip(self._means.values(), scope.means(arm), strict=True))
@@ -107,7 +91,7 @@ class ShortForm:
         return formula
 
     def _leaf(self, node: Node, rows: RowReader, builder: Builder) -> sp.Expr:
-        if node.value == "{t}" and rows.time is not None:
+        if node.text == "{t}" and rows.time is not None:
             return sp.Rational(rows.time)
         if node.kind != "call":
             message = f"`{node.text}` is one unit's value, and a statistic describes a whole arm."
@@ -115,7 +99,7 @@ class ShortForm:
         check_arity(node, _AGGREGATES[node.value])
         args = [rows.read(arg) for arg in node.args]
         if not all(map(columns_of, args)):
-            raise problem("invalid-expression", f"`{node.text}` reads no column.", node.span)
+            raise node.invalid(f"`{node.text}` reads no column.")
         x, y = args[0], args[-1]
         if node.value == "mean":
             return self._mean(x)

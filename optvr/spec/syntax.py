@@ -8,22 +8,22 @@ from __future__ import annotations
 
 import ast
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
 
 from optvr.core.errors import Span, SpecError
 from optvr.spec import limits
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
 
+WORD_OPERATORS = ("and", "or", "not")
 TIME_SLOT = re.compile(r"\{t(?::0(\d)d?)?\}")
-_SLOT = r"\{t(?::0\dd?)?\}"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+)
     |(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>(?:[^\W\d]|{_SLOT})(?:\w|{_SLOT})*)
+    |(?P<name>(?:[^\W\d]|{TIME_SLOT.pattern})(?:\w|{TIME_SLOT.pattern})*)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\u201c\u201e].*?[\u201c\u201d]|\u2018.*?\u2019)
     |(?P<sign>\*\*|[<>=!]=|[-+*/^<>(),.\[\]\u2212\u2013\u00d7\u00f7\u2264\u2265\u2260])""",
     re.VERBOSE,
@@ -70,16 +70,24 @@ _OPERATORS: dict[type, str] = {
 class Node:
     """One piece of an expression.
 
-    `kind` is number, name, text, member (`mu1.y`, `g1[0]`), call, pow, neg, not, and, or, or a
-    chain: sum, product or compare, whose `value` holds the operators between its `args`.
+    `kind` is number, name, text, member, call, pow, neg, not, and, or, or a chain: sum, product or
+    compare, with `operators` between its `args`. `value` is a number as written, a name, a text
+    or the function called. In `mu1.y` or `g1[0]`, it is the base of the `member`.
+    A token is a node too: a number, name, text or sign whose `value` is as written.
     """
 
     kind: str
-    value: Any
-    args: tuple[Node, ...]
     start: int
     end: int
     origin: Located = field(repr=False)
+    value: str = ""
+    member: str | int | None = None
+    operators: tuple[str, ...] = ()
+    args: tuple[Node, ...] = ()
+
+    @property
+    def number(self) -> Fraction:
+        return exact_number(self.value, self.span)
 
     @property
     def span(self) -> Span | None:
@@ -87,27 +95,21 @@ class Node:
 
     @property
     def text(self) -> str:
-        text = " ".join(self.origin.value[self.start : self.end].split())
+        text = " ".join(self.origin.text[self.start : self.end].split())
         return text if len(text) <= 60 else text[:57] + "..."
 
+    def invalid(self, message: str, hint: str | None = None) -> SpecError:
+        return problem("invalid-expression", message, self.span, hint)
 
-@dataclass(frozen=True)
-class _Token:
-    kind: str
-    text: str
-    start: int
-    end: int
 
-    @property
-    def skeleton(self) -> str:
-        if self.kind == "sign" or self.text in ("and", "or", "not"):
-            return _SPELLINGS.get(self.text, self.text)
-        return "x"
+def _skeleton(token: Node) -> str:
+    is_operator = token.kind == "sign" or token.value in WORD_OPERATORS
+    return _SPELLINGS.get(token.value, token.value) if is_operator else "x"
 
 
 def parse(origin: Located) -> Node:
     """The syntax tree of the string in `origin`."""
-    if len(origin.value) > limits.EXPRESSION_CHARACTERS:
+    if len(origin.text) > limits.EXPRESSION_CHARACTERS:
         message = f"The expression is longer than {limits.EXPRESSION_CHARACTERS:,} characters."
         raise problem("limit-exceeded", message, origin.span)
     tokens = _tokenize(origin)
@@ -117,8 +119,8 @@ def parse(origin: Located) -> Node:
     return _Parser(tokens, origin).parse()
 
 
-def _tokenize(origin: Located) -> list[_Token]:
-    tokens, position, text = [], 0, origin.value
+def _tokenize(origin: Located) -> list[Node]:
+    tokens, position, text = [], 0, origin.text
     while position < len(text):
         match = _TOKEN.match(text, position)
         if match is None:
@@ -127,28 +129,24 @@ def _tokenize(origin: Located) -> list[_Token]:
             span = origin.inner_span(position, position + 1)
             raise problem("invalid-expression", f"{char!r} cannot stand here.", span, hint)
         if match.lastgroup != "space":
-            tokens.append(_Token(str(match.lastgroup), match.group(), *match.span()))
+            tokens.append(Node(str(match.lastgroup), *match.span(), origin, match.group()))
         position = match.end()
     return tokens
 
 
-def _check_brackets(tokens: list[_Token], origin: Located) -> None:
-    opened: list[_Token] = []
+def _check_brackets(tokens: list[Node], origin: Located) -> None:
+    opened: list[Node] = []
     for token in tokens:
-        if token.text in ("(", "["):
+        if token.value in ("(", "["):
             opened.append(token)
             if len(opened) > limits.NESTING:
-                raise _too_deep(origin.inner_span(token.start, token.end))
-        elif token.text in (")", "]") and not (opened and opened.pop()):
-            span = origin.inner_span(token.start, token.end)
-            raise problem("invalid-expression", "This bracket closes nothing.", span)
+                raise _too_deep(token.span)
+        elif token.value in (")", "]") and not (opened and opened.pop()):
+            raise token.invalid("This bracket closes nothing.")
     if opened:
-        span = origin.inner_span(opened[-1].start, opened[-1].end)
         hint = "Inside YAML's { } or [ ], put quotes round an expression that has a comma."
         cut_short = origin.source and origin.source.text[origin.end : origin.end + 1] == ","
-        raise problem(
-            "invalid-expression", "This bracket is never closed.", span, hint if cut_short else None
-        )
+        raise opened[-1].invalid("This bracket is never closed.", hint if cut_short else None)
 
 
 def _too_deep(span: Span | None) -> SpecError:
@@ -157,10 +155,10 @@ def _too_deep(span: Span | None) -> SpecError:
 
 
 class _Parser:
-    def __init__(self, tokens: list[_Token], origin: Located) -> None:
+    def __init__(self, tokens: list[Node], origin: Located) -> None:
         self.origin = origin
-        self.skeleton = " ".join(token.skeleton for token in tokens)
-        self.token_at = [token for token in tokens for _ in range(len(token.skeleton) + 1)]
+        self.skeleton = " ".join(_skeleton(token) for token in tokens)
+        self.token_at = [token for token in tokens for _ in range(len(_skeleton(token)) + 1)]
 
     def parse(self) -> Node:
         try:
@@ -174,71 +172,60 @@ class _Parser:
 
     def _unreadable(self, offset: int | None) -> SpecError:
         token = self.token_at[min((offset or 0) - 1, len(self.token_at) - 1)]
-        message = f"The expression cannot be read at `{token.text[:40]}`."
+        message = f"The expression cannot be read at `{token.value[:40]}`."
         hint = (
             "Look for a missing operator or operand. Write 2 * x, not 2x, "
             'and col("a name") for a column whose name has a space.'
         )
-        span = self.origin.inner_span(token.start, token.end)
-        return problem("invalid-expression", message, span, hint)
+        return token.invalid(message, hint)
 
-    def _convert(self, node: ast.expr, depth: int) -> Node:
-        first, last = self.token_at[node.col_offset], self.token_at[(node.end_col_offset or 1) - 1]
+    def _convert(self, tree: ast.expr, depth: int) -> Node:
+        first, last = self.token_at[tree.col_offset], self.token_at[(tree.end_col_offset or 1) - 1]
+        node = Node(first.kind, first.start, last.end, self.origin)
         if depth > limits.NESTING:
-            raise _too_deep(self.origin.inner_span(first.start, last.end))
-        parts = self._parts(node, first, last)
-        if parts is None:
-            span = self.origin.inner_span(first.start, last.end)
-            raise problem("invalid-expression", "This is not part of the spec language.", span)
-        kind, value, children = parts
-        args = tuple(self._convert(child, depth + 1) for child in children)
-        return Node(kind, value, args, first.start, last.end, self.origin)
+            raise _too_deep(node.span)
 
-    def _parts(
-        self, node: ast.expr, first: _Token, last: _Token
-    ) -> tuple[str, Any, list[ast.expr]] | None:
-        """The allow-list: the kind, value and children of each accepted form."""
-        match node:
+        def over(kind: str, children: Sequence[ast.expr], operators: Sequence[str] = ()) -> Node:
+            args = tuple(self._convert(child, depth + 1) for child in children)
+            return replace(node, kind=kind, args=args, operators=tuple(operators))
+
+        match tree:  # the allow-list
             case ast.Name():
-                return first.kind, self._literal(first), []
+                return self._literal(first)
             case ast.Attribute(value=ast.Name()) if first.kind == last.kind == "name":
-                return "member", (first.text, last.text), []
+                return replace(node, kind="member", value=first.value, member=last.value)
             case ast.Subscript(value=ast.Name(), slice=ast.Name() as index):
-                return self._subscript(first, self.token_at[index.col_offset])
+                key = self._literal(self.token_at[index.col_offset])
+                is_whole = key.kind == "number" and key.number.denominator == 1
+                if first.kind == "name" and (is_whole or key.kind == "text"):
+                    member = int(key.number) if is_whole else key.value
+                    return replace(node, kind="member", value=first.value, member=member)
             case ast.Call(func=ast.Name(), keywords=[]) if first.kind == "name":
-                return "call", first.text, node.args
+                return replace(over("call", tree.args), value=first.value)
             case ast.BinOp(op=ast.Pow()):
-                return "pow", None, [node.left, node.right]
-            case ast.BinOp() if type(node.op) in _CHAINS:
-                return _chain(node)
+                return over("pow", [tree.left, tree.right])
+            case ast.BinOp() if type(tree.op) in _CHAINS:
+                return over(*_chain(tree))
             case ast.UnaryOp(op=ast.UAdd()):
-                return "sum", (), [node.operand]
+                return over("sum", [tree.operand])
             case ast.UnaryOp():
-                return _OPERATORS[type(node.op)], None, [node.operand]
+                return over(_OPERATORS[type(tree.op)], [tree.operand])
             case ast.BoolOp():
-                return _OPERATORS[type(node.op)], None, node.values
+                return over(_OPERATORS[type(tree.op)], tree.values)
             case ast.Compare():
-                operators = tuple(_OPERATORS[type(op)] for op in node.ops)
-                return "compare", operators, [node.left, *node.comparators]
-        return None
+                operators = [_OPERATORS[type(op)] for op in tree.ops]
+                return over("compare", [tree.left, *tree.comparators], operators)
+        raise node.invalid("This is not part of the spec language.")
 
-    def _subscript(self, base: _Token, index: _Token) -> tuple[str, Any, list[ast.expr]] | None:
-        key = self._literal(index)
-        if base.kind != "name" or index.kind == "name":
-            return None
-        if index.kind == "number":
-            return ("member", (base.text, int(key)), []) if key.denominator == 1 else None
-        return "member", (base.text, key), []
-
-    def _literal(self, token: _Token) -> Any:
+    def _literal(self, token: Node) -> Node:
         if token.kind == "text":
-            return re.sub(r"\\([\\\"'])", r"\1", token.text[1:-1])
+            return replace(token, value=re.sub(r"\\([\\\"'])", r"\1", token.value[1:-1]))
         if token.kind == "number":
-            return exact_number(token.text, self.origin.inner_span(token.start, token.end))
-        return token.text
+            exact_number(token.value, token.span)  # an outsize number is refused while parsing
+        return token
 
 
-def _chain(node: ast.BinOp) -> tuple[str, Any, list[ast.expr]]:
+def _chain(node: ast.BinOp) -> tuple[str, list[ast.expr], list[str]]:
     """Flatten `a + b - c ...`, so that a long sum does not count as deep."""
     kind = _CHAINS[type(node.op)][0]
     operators, operands = [], []
@@ -247,7 +234,7 @@ def _chain(node: ast.BinOp) -> tuple[str, Any, list[ast.expr]]:
         operators.append(_CHAINS[type(rest.op)][1])
         operands.append(rest.right)
         rest = rest.left
-    return kind, tuple(reversed(operators)), [rest, *reversed(operands)]
+    return kind, [rest, *reversed(operands)], operators[::-1]
 
 
 def exact_number(text: str, span: Span | None) -> Fraction:
@@ -276,5 +263,4 @@ def check_arity(node: Node, count: int | None) -> None:
     if len(node.args) == count or (count is None and len(node.args) >= 2):
         return
     wanted = {None: "two or more arguments", 1: "one argument"}.get(count, f"{count} arguments")
-    message = f"`{node.value}` takes {wanted}, not {len(node.args)}."
-    raise problem("invalid-expression", message, node.span)
+    raise node.invalid(f"`{node.value}` takes {wanted}, not {len(node.args)}.")

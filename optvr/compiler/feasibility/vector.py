@@ -13,21 +13,19 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice, product
-from typing import Any
+from typing import NamedTuple
 
 import sympy as sp
 
-from optvr.compiler.algebra import seldom_zero, tidy
-from optvr.compiler.calculus import gradient
-from optvr.compiler.constraint import Constraint
-from optvr.compiler.deadline import attempt
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import GAMMA_GUARDS
-from optvr.compiler.feasibility import decide
-from optvr.compiler.intervals import float_at
-from optvr.compiler.sampling import Sample, sample
-from optvr.compiler.smoothness import diagonal_guards
-from optvr.compiler.verdicts import Feasibility
+from optvr.compiler.feasibility.constraint import Constraint
+from optvr.compiler.feasibility.decision import decide
+from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.symbolic.algebra import almost_never_zero, tidy
+from optvr.compiler.symbolic.calculus import gradient
+from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.intervals import float_at
+from optvr.compiler.symbolic.sampling import Sample, looks_met, sample
 from optvr.spec.definition import Opaque
 from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA
@@ -47,15 +45,16 @@ class Line:
         return [m + w * s for m, w in zip(self.start, self.direction, strict=True)]
 
 
-@dataclass(frozen=True)
-class Reduction:
+class Reduction(NamedTuple):
+    """A metric in a scalar g, with its verdict. `text` says how a vector g became that scalar."""
+
     derivation: Derivation
     feasibility: Feasibility
-    text: str
+    text: str | None = None
 
 
 def reduce_to_scalar(vector: Derivation, time_limit: float) -> Reduction:
-    """The verdict is the vector constraint's, and comes with a line on which it holds."""
+    """The verdict on the vector constraint, with a line for g on which that verdict holds."""
     stop = time.monotonic() + time_limit
     size = len(vector.definition.g0)
 
@@ -84,14 +83,14 @@ def _best(
 ) -> Reduction:
     for reduction in tried:
         if reduction.feasibility.status == "conditional":
-            return replace(reduction, feasibility=replace(reduction.feasibility, proved=False))
+            return reduction._replace(feasibility=replace(reduction.feasibility, proved=False))
     if not rootless or any(r.feasibility.status == "undecided" for r in tried):
         evidence = "No line through the values of g was found on which the constraint holds."
-        return replace(tried[0], feasibility=Feasibility("undecided", evidence))
+        return tried[0]._replace(feasibility=Feasibility("undecided", evidence))
     proved = attempt(time_limit / 3, lambda: _never_holds(vector), False)
     evidence = "No vector mu_g with a v_g other than 0 satisfies v_g . mu_g = the right side."
     evidence += "" if proved else " This is not proved, but a search found none."
-    return replace(tried[0], feasibility=Feasibility("infeasible", evidence, proved))
+    return tried[0]._replace(feasibility=Feasibility("infeasible", evidence, proved))
 
 
 def _axes(size: int) -> list[tuple[int, ...]]:
@@ -108,7 +107,7 @@ def _line(start: Vector, direction: Vector) -> Line:
 def _lines_through(
     roots: Sequence[tuple[Vector, bool]], size: int, everywhere: bool
 ) -> Iterator[Line]:
-    """With a root at every point tried, the vector is feasible: any feasible line serves."""
+    """Lines to try. If every point had a root, lines that miss the origin are tried as well."""
     for root, is_homogeneous in roots[:3]:
         if not is_homogeneous:
             yield _line([0] * size, [x / max(map(abs, root)) for x in root])
@@ -134,8 +133,7 @@ def _confined(vector: Derivation, line: Line) -> Derivation:
 
 def _v_g(vector: Derivation) -> list[sp.Expr]:
     assert vector.h is not None
-    g1, g0 = vector.definition.g1, vector.definition.g0
-    return [v.xreplace(dict(zip(g1, g0, strict=True))) for v in gradient(vector.h.expr, g0)]
+    return [v.xreplace(vector.g1_as_g0) for v in gradient(vector.h.expr, vector.definition.g0)]
 
 
 def _never_holds(vector: Derivation) -> bool:
@@ -144,9 +142,8 @@ def _never_holds(vector: Derivation) -> bool:
     g0, constraint, v_g = vector.definition.g0, Constraint(vector), _v_g(vector)
     gap = tidy(sp.Add(*(v * c for v, c in zip(v_g, g0, strict=True))) - constraint.rhs)
     if not gap.has(*g0):
-        return not any(v_g) or seldom_zero(gap, constraint.domain)
-    joint = constraint.domain.extended(g0, diagonal_guards(vector)[0])
-    return all(cell.bounds(gap).sign for cell in joint.cells([gap]))
+        return not any(v_g) or almost_never_zero(gap, constraint.domain)
+    return constraint.domain.extended(g0, vector.diagonal_guards()[0]).excludes_zero(gap)
 
 
 class _Search:
@@ -156,12 +153,12 @@ class _Search:
         self.vector, self.size = vector, len(vector.definition.g0)
         self.random = random.Random(0)
         if vector.definition.is_symbolic:
-            self.v_g, self.guards = _v_g(vector), diagonal_guards(vector)[0]
+            self.v_g, self.guards = _v_g(vector), vector.diagonal_guards()[0]
             self.rhs = Constraint(vector).rhs
 
     def roots(self) -> list[tuple[Vector, bool] | None]:
         """For each point, a root and whether the right side is 0, or None."""
-        domain = self.vector.domain.extended([GAMMA], GAMMA_GUARDS)
+        domain = self.vector.domain.with_gamma()
         points = (
             p for p in sample(domain, _POINTS) if all(1e-3 < abs(x) < 1e3 for x in p.values())
         )
@@ -173,14 +170,12 @@ class _Search:
             import numpy as np
 
             autodiff, means = self.vector.autodiff, [point[s] for s in self.vector.means]
-            return lambda c: autodiff.v_g(means, np.array([c]))[0], autodiff.rhs(
-                means, point[GAMMA]
-            )
+            rhs = autodiff.rhs(means, point[GAMMA])
+            return lambda c: autodiff.v_g(means, np.array([c]))[0], rhs
 
         def slope(c: Vector) -> Vector:
             place = point | dict(zip(self.vector.definition.g0, c, strict=True))
-            values = ((guard.kind, float_at(guard.expr, place)) for guard in self.guards)
-            usable = all(x > 0 if kind == "positive" else abs(x) > 0 for kind, x in values)
+            usable = all(looks_met(guard, place) for guard in self.guards)
             return [float_at(v, place) if usable else float("nan") for v in self.v_g]
 
         return slope, float_at(self.rhs, point)
@@ -194,7 +189,8 @@ class _Search:
         sides: dict[bool, Vector] = {}
         for index, c in enumerate(self._trials()):
             value = gap(c)
-            if value == 0 and index < 3**4 and any(slope(c)):  # far out, a limit passes for a root
+            # Only the first, small trials count, since far out an asymptote looks like a root.
+            if value == 0 and index < 3**4 and any(slope(c)):
                 return c, rhs == 0
             if abs(value) > 0:
                 sides[value > 0] = c
@@ -216,7 +212,7 @@ class _Search:
         return chain(plain, (draw() for _ in range(_TRIALS)))
 
 
-def _bisect(gap: Callable[[Vector], float], below: Vector, above: Vector) -> Any:
+def _bisect(gap: Callable[[Vector], float], below: Vector, above: Vector) -> Vector | None:
     for _ in range(60):
         middle = [(x + y) / 2 for x, y in zip(below, above, strict=True)]
         if (value := gap(middle)) == 0:

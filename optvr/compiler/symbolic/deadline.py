@@ -9,14 +9,13 @@ from __future__ import annotations
 import ctypes
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import sympy as sp
 
 T = TypeVar("T")
-
-DEFAULT_TIME_LIMIT = 10.0
 
 # How sympy and mpmath say that an expression is beyond them.
 BEYOND_REACH = (
@@ -30,49 +29,40 @@ BEYOND_REACH = (
 )
 
 
-class OutOfTime(Exception):
-    """The work did not finish within its limit."""
-
-
 class _Cancelled(BaseException):
     """Not an `Exception`, so that library code does not swallow it."""
 
 
 def within(seconds: float, work: Callable[[], T]) -> T:
-    outcome: dict[str, Any] = {}
-    done = threading.Event()
+    """The result of `work`. Raises `TimeoutError` if it takes longer than `seconds`."""
+    outcome = Future[T]()
 
     def run() -> None:
         with suppress(_Cancelled):
             try:
-                outcome["value"] = work()
+                outcome.set_result(work())
             except BaseException as error:
-                outcome["error"] = error
-            done.set()
+                outcome.set_exception(error)
 
     worker = threading.Thread(target=run, name="optvr-compiler", daemon=True)
     worker.start()
     try:
-        if not done.wait(min(seconds, threading.TIMEOUT_MAX)):
-            raise OutOfTime
+        return outcome.result(min(seconds, threading.TIMEOUT_MAX))
     finally:
-        _cancel(worker, done)
-    if "error" in outcome:
-        raise outcome["error"]
-    return outcome["value"]
+        _cancel(worker, outcome)
 
 
 def attempt(seconds: float, work: Callable[[], T], otherwise: T) -> T:
     """The result of `work`, or `otherwise` if it is too slow or too hard."""
     try:
         return within(seconds, work)
-    except (OutOfTime, *BEYOND_REACH):
+    except (TimeoutError, *BEYOND_REACH):
         return otherwise
 
 
-def _cancel(worker: threading.Thread, done: threading.Event) -> None:
+def _cancel(worker: threading.Thread, outcome: Future[T]) -> None:
     for _ in range(5):  # an exception that lands in a finalizer is lost
-        if done.is_set() or not worker.is_alive():
+        if outcome.done() or not worker.is_alive():
             return
         target = ctypes.c_ulong(worker.ident or 0)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(target, ctypes.py_object(_Cancelled))

@@ -9,21 +9,21 @@ as numerical.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import islice
 
 import sympy as sp
 
-from optvr.compiler.algebra import looks_zero, vanishes
-from optvr.compiler.constraint import Constraint, Method, mixture
-from optvr.compiler.deadline import BEYOND_REACH, OutOfTime, attempt, within
-from optvr.compiler.derivation import Derivation
-from optvr.compiler.domain import Domain
-from optvr.compiler.explicit import Explicit, by_division, by_polynomial
-from optvr.compiler.sampling import PLAIN, Sample, constants_in, descend, sample
-from optvr.compiler.searched import Searched
-from optvr.compiler.separable import by_separation
-from optvr.compiler.verdicts import Feasibility, describe
+from optvr.compiler.feasibility.closed_form import ClosedForm, by_division, by_polynomial
+from optvr.compiler.feasibility.constraint import Constraint, Method, mixture
+from optvr.compiler.feasibility.root_search import RootSearch
+from optvr.compiler.feasibility.separable import by_separation
+from optvr.compiler.feasibility.verdict import NO_POINTS, Feasibility, Witnesses
+from optvr.compiler.symbolic.algebra import looks_zero, vanishes
+from optvr.compiler.symbolic.deadline import BEYOND_REACH, attempt, within
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.domain import Domain
+from optvr.compiler.symbolic.sampling import PLAIN, Sample, constants_in, descend, describe, sample
 from optvr.spec.symbols import MU_G
 
 _POINTS = 400
@@ -35,7 +35,7 @@ def decide(derivation: Derivation, time_limit: float) -> Feasibility:
     """For a scalar g, and an h that cancels and is differentiable."""
     try:
         return within(time_limit, lambda: _decide(derivation, time_limit))
-    except OutOfTime:
+    except TimeoutError:
         return Feasibility("undecided", f"No verdict was reached in {time_limit:g} s.")
     except BEYOND_REACH:
         return Feasibility("undecided", "The constraint is beyond the compiler's methods.")
@@ -43,7 +43,7 @@ def decide(derivation: Derivation, time_limit: float) -> Feasibility:
 
 def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
     if not derivation.definition.is_symbolic:
-        from optvr.compiler.opaque import search_feasibility
+        from optvr.compiler.feasibility.opaque import search_feasibility
 
         return search_feasibility(derivation)
     constraint = Constraint(derivation)
@@ -60,64 +60,36 @@ def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
 
 
 def _method(constraint: Constraint) -> Method:
-    if constraint.rhs == 0:  # v_g may not be 0, so mu_g must
-        return Explicit(constraint, [sp.S.Zero])
+    if constraint.rhs == 0:  # v_g must not be 0, so the only possible root is mu_g = 0
+        return ClosedForm(constraint, [sp.S.Zero])
     return (
         by_division(constraint)
         or by_separation(constraint)
         or by_polynomial(constraint)
-        or Searched(constraint)
+        or RootSearch(constraint)
     )
 
 
 def _judge(method: Method, constraint: Constraint, time_limit: float) -> Feasibility:
     domain = constraint.domain
     exprs = [constraint.v_g, *constraint.raw_ends, *(guard.expr for guard in constraint.guards)]
-    count = _SEARCHED_POINTS if isinstance(method, Searched) else _POINTS
+    count = _SEARCHED_POINTS if isinstance(method, RootSearch) else _POINTS
     points = sample(domain, count, constants_in(exprs))
-    seen = Witnesses()
-    seen.examine(method, islice(points, 2))
+    seen = Witnesses().examined(method.has_root, islice(points, 2))
     proved = seen.answer is not None and attempt(
         time_limit / 3, lambda: method.proves(bool(seen.answer)), False
     )
     if not proved:
-        seen.examine(method, points)
+        seen = seen.examined(method.has_root, points)
     if not proved and seen.answer is not None:
-        seen.examine(method, _near_misses(method, domain, seen))
+        seen = seen.examined(method.has_root, _local_searches(method, domain, seen))
     return _verdict(method, seen, proved)
 
 
-class Witnesses:
-    """The points at which a root was found, and those at which there is none."""
-
-    def __init__(self) -> None:
-        self.points: dict[bool, list[Sample]] = {True: [], False: []}
-
-    @property
-    def is_mixed(self) -> bool:
-        return all(self.points.values())
-
-    @property
-    def answer(self) -> bool | None:
-        """The answer on which all points agree."""
-        answers = [answer for answer, points in self.points.items() if points]
-        return answers[0] if len(answers) == 1 else None
-
-    def examine(self, method: Method, points: Iterable[Sample]) -> None:
-        for point in () if self.is_mixed else points:
-            if (answer := method.has_root(point)) is not None:
-                self.points[answer].append(point)
-            if self.is_mixed:
-                return
-
-    def first(self, answer: bool) -> dict[str, float]:
-        return {symbol.name: value for symbol, value in self.points[answer][0].items()}
-
-
-def _near_misses(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
-    """Walk from the points that came closest to the other answer, and from some plain ones."""
+def _local_searches(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
+    """Search for the other answer, from the points nearest to it and from some plain ones."""
     answer = bool(seen.answer)
-    points: Sequence[Sample] = seen.points[answer]
+    points = seen.points(answer)
 
     def margin(point: Sample) -> float:
         return method.margin(point, answer)
@@ -137,11 +109,11 @@ def _verdict(method: Method, seen: Witnesses, proved: bool) -> Feasibility:
             "conditional", evidence, method.rigorous, root, condition, miss, landmarks
         )
     if seen.answer is None:
-        return Feasibility("undecided", "No point of the domain could be examined.")
+        return NO_POINTS
     evidence = method.reason(seen.answer)
     if not proved:
         evidence += (
-            f" This is not proved, but held at all {len(seen.points[seen.answer])} points tried."
+            f" This is not proved, but held at all {len(seen.points(seen.answer))} points tried."
         )
     if seen.answer:
         return Feasibility("feasible", evidence, proved, method.root(), landmarks=landmarks)

@@ -7,15 +7,18 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, reduce
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal, TypeAlias, TypeVar, cast
 
 import mpmath
 import sympy as sp
 
-from optvr.spec.builder import FUNCTIONS
+from optvr.spec.builder import FUNCTIONS, NOT_FINITE
 
-BackendName = Literal["jax", "numpy", "mpmath", "float"]
-Backend = Mapping[str, Callable[..., Any]]
+Real: TypeAlias = mpmath.mpf  # or a float. mpmath is untyped, so mypy cannot check these.
+BackendName = Literal["jax", "numpy", "float"]
+Backend = Mapping[str, Callable[..., object]]
+T = TypeVar("T")
 
 # What the scalar back ends raise where a value does not exist. The array back ends give NaN.
 NO_VALUE = (ArithmeticError, ValueError)
@@ -34,15 +37,22 @@ class Program:
     def __init__(self, outputs: Iterable[sp.Expr], inputs: Sequence[sp.Symbol]) -> None:
         self._slots = {symbol: index for index, symbol in enumerate(inputs)}
         self._first = len(inputs)
-        self._steps: list[tuple[str, tuple[int, ...], tuple[Any, ...]]] = []
+        self._steps: list[tuple[str, tuple[int, ...], tuple[int, ...]]] = []
         self._outputs = [self._add(sp.S(expr)) for expr in outputs]
 
-    def __call__(self, values: Iterable[Any], backend: BackendName | Backend) -> list[Any]:
+    def __call__(self, values: Iterable[T], backend: BackendName | Backend) -> list[T]:
         table = _backend(backend) if isinstance(backend, str) else backend
         results = list(values)
         for name, operands, constants in self._steps:
-            results.append(table[name](*[results[i] for i in operands], *constants))
+            results.append(cast(T, table[name](*[results[i] for i in operands], *constants)))
         return [results[i] for i in self._outputs]
+
+    def or_nan(self, values: Iterable[Real], backend: BackendName | Backend) -> list[Real]:
+        """For a scalar back end: every output is NaN if one of them has no value."""
+        try:
+            return self(values, backend)
+        except NO_VALUE:
+            return [math.nan] * len(self._outputs)
 
     def _add(self, expr: sp.Expr) -> int:
         if expr not in self._slots:
@@ -52,7 +62,7 @@ class Program:
         return self._slots[expr]
 
 
-def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[Any, ...]]:
+def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[int, ...]]:
     if expr.is_Rational or expr.is_Float:
         exact = sp.Rational(expr)
         return "number", (), (int(exact.p), int(exact.q))
@@ -64,33 +74,31 @@ def _step(expr: sp.Expr) -> tuple[str, tuple[sp.Expr, ...], tuple[Any, ...]]:
         return "integer_power", (expr.base,), (int(expr.exp),)
     if expr.is_Pow:
         return ("sqrt", (expr.base,), ()) if expr.exp is sp.S.Half else ("power", expr.args, ())
-    if expr in (sp.I, sp.nan, sp.zoo, sp.oo, -sp.oo):
+    if expr in (sp.I, *NOT_FINITE):
         return "log", (sp.S.NegativeOne,), ()  # no real value, in every back end
     if type(expr) in _OPERATIONS:
         return _OPERATIONS[type(expr)], expr.args, ()
     raise NotImplementedError(f"no value or no rule for {expr}")
 
 
-def evaluate(
-    expr: sp.Expr, values: Mapping[sp.Symbol, Any], backend: BackendName | Backend = "jax"
-) -> Any:
-    """The value of `expr`. "mpmath" works at mpmath's current precision, and takes fractions."""
-    inputs = [as_mpf(v) for v in values.values()] if backend == "mpmath" else values.values()
-    return Program([expr], list(values))(inputs, backend)[0]
+class Precision:
+    """An mpmath context of its own, so that the caller's precision neither matters nor changes."""
 
+    def __init__(self, digits: int) -> None:
+        self.context = mpmath.MPContext()
+        self.context.dps = digits
+        self.backend = _mpmath_backend(self.context)
 
-def as_mpf(value: Any, context: Any = mpmath.mp) -> Any:
-    if isinstance(value, Fraction):
-        return context.mpf(value.numerator) / value.denominator
-    return context.convert(value)
+    def real(self, value: Real | Fraction) -> Real:
+        if isinstance(value, Fraction):
+            return self.context.mpf(value.numerator) / value.denominator
+        return self.context.convert(value)
 
 
 @cache
 def _backend(name: BackendName) -> Backend:
-    if name == "mpmath":
-        return mpmath_backend(mpmath.mp)
     if name == "float":
-        return _float_backend()
+        return _FLOAT
     if name == "numpy":
         import numpy as np
 
@@ -101,28 +109,25 @@ def _backend(name: BackendName) -> Backend:
     return _array_backend(jnp, erf, float)
 
 
-ARITHMETIC: Backend = {
+_ARITHMETIC: Backend = {
     "add": lambda *terms: reduce(operator.add, terms),
     "mul": lambda *factors: reduce(operator.mul, factors),
     "integer_power": operator.pow,
     "abs": abs,
 }
-_SCALAR: Backend = {**ARITHMETIC, "min": min, "max": max, "sign": lambda x: (x > 0) - (x < 0)}
+_SCALAR: Backend = {**_ARITHMETIC, "min": min, "max": max, "sign": lambda x: (x > 0) - (x < 0)}
+_FLOAT: Backend = {
+    **_SCALAR,
+    **{name: getattr(math, name) for name in [*_ELEMENTARY, "erf", "sqrt"]},
+    "number": operator.truediv,
+    "pi": lambda: math.pi,
+    "power": math.pow,
+}
 
 
-def _float_backend() -> Backend:
-    return {
-        **_SCALAR,
-        **{name: getattr(math, name) for name in [*_ELEMENTARY, "erf", "sqrt"]},
-        "number": operator.truediv,
-        "pi": lambda: math.pi,
-        "power": math.pow,
-    }
-
-
-def mpmath_backend(context: Any) -> Backend:
-    def real(function: Callable[..., Any], limit: float = math.inf) -> Callable[..., Any]:
-        def checked(*args: Any) -> Any:
+def _mpmath_backend(context: mpmath.MPContext) -> Backend:
+    def real(function: Callable[..., Real], limit: float = math.inf) -> Callable[..., Real]:
+        def checked(*args: Real) -> Real:
             if abs(args[-1]) > limit:  # mpmath would spend all memory on the digits
                 raise OverflowError("argument too large")
             value = function(*args)
@@ -143,9 +148,9 @@ def mpmath_backend(context: Any) -> Backend:
     }
 
 
-def _array_backend(xp: Any, erf: Callable[..., Any], scalar: Callable[..., Any]) -> Backend:
+def _array_backend(xp: ModuleType, erf: Callable[..., object], scalar: type[float]) -> Backend:
     return {
-        **ARITHMETIC,
+        **_ARITHMETIC,
         **{name: getattr(xp, name) for name in [*_ELEMENTARY, "sqrt", "sign", "power"]},
         "min": lambda *args: reduce(xp.minimum, args),
         "max": lambda *args: reduce(xp.maximum, args),

@@ -7,16 +7,18 @@ argument's factors, which is valid wherever the expression is defined at all.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import sympy as sp
 
-from optvr.compiler.domain import Cell, Domain, independent_parts
-from optvr.compiler.intervals import enclose
-from optvr.compiler.sampling import PLAIN, sample
+from optvr.compiler.symbolic.curves import CORNERS
+from optvr.compiler.symbolic.domain import Cell, Domain, independent_parts
+from optvr.compiler.symbolic.intervals import enclose
+from optvr.compiler.symbolic.sampling import PLAIN, sample
 
 _TIDY_OPERATIONS = 400
 _HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh)
 _BRANCHING = (sp.log, sp.asin, sp.acos, sp.atan, sp.asinh, sp.acosh, sp.atanh)
-_CORNERS = (sp.Abs, sp.sign, sp.Min, sp.Max)
 
 
 def vanishes(expr: sp.Expr, domain: Domain, thorough: bool = False) -> bool:
@@ -46,7 +48,7 @@ def looks_zero(expr: sp.Expr, domain: Domain, count: int = PLAIN) -> bool:
 
 
 def is_plainly_zero(expr: sp.Expr) -> bool:
-    """`looks_zero`, with no domain to go by."""
+    """Whether `expr` looks like 0 at sample points from all of the real numbers."""
     symbols = sorted(expr.free_symbols, key=str)
     return expr == 0 or (bool(symbols) and looks_zero(expr, Domain(symbols, ()), 3 * PLAIN))
 
@@ -65,7 +67,7 @@ def as_constant(expr: sp.Expr, domain: Domain) -> sp.Expr | None:
     return None if simple.free_symbols else simple
 
 
-def seldom_zero(expr: sp.Expr, domain: Domain) -> bool:
+def almost_never_zero(expr: sp.Expr, domain: Domain) -> bool:
     """Whether `expr` is proved to be 0 on no more than a set of measure zero.
 
     An analytic function on a connected set has that property once it is non-zero at one point.
@@ -73,42 +75,43 @@ def seldom_zero(expr: sp.Expr, domain: Domain) -> bool:
     if not expr.free_symbols:
         return bool(enclose(expr, {}, 2000).sign)
     if expr.is_Mul:
-        return all(seldom_zero(factor, domain) for factor in expr.args)
+        return all(almost_never_zero(factor, domain) for factor in expr.args)
     if expr.is_Pow or isinstance(expr, sp.Abs | sp.sign):
-        return seldom_zero(expr.args[0], domain)
+        return almost_never_zero(expr.args[0], domain)
     if isinstance(expr, sp.exp | sp.log):
-        return isinstance(expr, sp.exp) or seldom_zero(expr.args[0] - 1, domain)
+        return isinstance(expr, sp.exp) or almost_never_zero(expr.args[0] - 1, domain)
     if _is_meromorphic(expr):
         return any(enclose(expr, point).sign for point in sample(domain, PLAIN))
     parts = [part for part in independent_parts(expr) if part.free_symbols]
-    if len(parts) > 1 and any(_always_moves(part, domain) for part in parts[:2]):
+    if len(parts) > 1 and any(_is_never_flat(part, domain) for part in parts[:2]):
         return True
     return all(_nonzero_in(expr, cell) for cell in domain.cells([expr]))
 
 
-def _always_moves(expr: sp.Expr, domain: Domain) -> bool:
-    return not expr.has(*_CORNERS) and any(
-        seldom_zero(expr.diff(symbol), domain) for symbol in sorted(expr.free_symbols, key=str)[:2]
+def _is_never_flat(expr: sp.Expr, domain: Domain) -> bool:
+    return not expr.has(*CORNERS) and any(
+        almost_never_zero(expr.diff(symbol), domain)
+        for symbol in sorted(expr.free_symbols, key=str)[:2]
     )
 
 
 def _is_meromorphic(expr: sp.Expr) -> bool:
-    roots = (p for p in expr.atoms(sp.Pow) if not p.exp.is_Integer and p.base.free_symbols)
-    calls = (call for call in expr.atoms(*_BRANCHING, *_CORNERS) if call.free_symbols)
-    return not any(True for _ in roots) and not any(True for _ in calls)
+    bases = [power.base for power in expr.atoms(sp.Pow) if not power.exp.is_Integer]
+    return not any(part.free_symbols for part in [*bases, *expr.atoms(*_BRANCHING, *CORNERS)])
 
 
 def _nonzero_in(expr: sp.Expr, cell: Cell) -> bool:
     if cell.bounds(expr).sign:
         return True
     smooth = _Rewriter(cell).resolve_corners(expr)
-    analytic = not smooth.has(*_CORNERS) and not cell.domain.joint
+    analytic = not smooth.has(*CORNERS) and not cell.domain.joint
     if not analytic or not smooth.free_symbols <= set(cell.sides):
         return False
     point = {s: side.inner for s, side in cell.sides.items()}
-    for index, (symbol, side) in enumerate(cell.sides.items()):  # off the diagonal
+    # Give the symbols different values, since expressions such as mu1 - mu0 are 0 at equal ones.
+    for index, (symbol, side) in enumerate(cell.sides.items()):
         nudged = point[symbol] * (1 + 1 / (97 + index))
-        point[symbol] = nudged if side.left.value < nudged < side.right.value else point[symbol]
+        point[symbol] = nudged if nudged in side else point[symbol]
     return bool(enclose(smooth, point).sign)
 
 
@@ -136,18 +139,18 @@ class _Rewriter:
         return self._seen[expr]
 
     def resolve_corners(self, expr: sp.Expr) -> sp.Expr:
-        return expr.replace(lambda e: isinstance(e, _CORNERS), self._corner)
+        return expr.replace(lambda e: isinstance(e, CORNERS), self._corner)
 
     def _rewrite(self, expr: sp.Expr) -> sp.Expr:
         if isinstance(expr, sp.log):
             factors = self._factors(expr.args[0])
-            return sp.Add(*(power * self._log(base) for base, power in factors))
+            return sp.Add(*(power * sp.log(self._magnitude(base)) for base, power in factors))
         if expr.is_Pow and not expr.exp.is_Integer:
             if not expr.exp.is_Rational:
                 return self.rewrite(sp.exp(expr.exp * sp.log(expr.base), evaluate=False))
             factors = self._factors(expr.base)
             return sp.Mul(*(self._size(base, power * expr.exp) for base, power in factors))
-        if isinstance(expr, _CORNERS):
+        if isinstance(expr, CORNERS):
             return self._corner(expr, self.rewrite)
         args = [self.rewrite(arg) for arg in expr.args]
         if isinstance(expr, _HYPERBOLIC):
@@ -156,18 +159,18 @@ class _Rewriter:
             return forms.get(type(expr), (up - down) / (up + down))
         return _exp(args[0]) if isinstance(expr, sp.exp) else expr.func(*args)
 
-    def _corner(self, expr: sp.Expr, inner: object = None) -> sp.Expr:
+    def _corner(self, expr: sp.Expr, inner: Callable[[sp.Expr], sp.Expr] | None = None) -> sp.Expr:
         if isinstance(expr, sp.Min | sp.Max):
             first, rest = expr.args[0], expr.func(*expr.args[1:])
             side = 1 if isinstance(expr, sp.Max) else -1
             spread = self._corner(sp.Abs(first - rest, evaluate=False), inner)
-            middle = first + rest if inner is None else self.rewrite(first + rest)
+            middle = first + rest if inner is None else inner(first + rest)
             return (middle + side * spread) / 2
         arg = expr.args[0]
         if sign := self.cell.sign(arg):
             if isinstance(expr, sp.sign):
                 return sp.S(sign) if _is_meromorphic(arg) else expr
-            return sign * (arg if inner is None else self.rewrite(arg))
+            return sign * (arg if inner is None else inner(arg))
         if inner is None or isinstance(expr, sp.sign):
             return expr
         return sp.Mul(*(self._size(base, power) for base, power in self._factors(arg)))
@@ -191,9 +194,6 @@ class _Rewriter:
         if power.is_even:
             return base**power
         return self._magnitude(base) ** power
-
-    def _log(self, base: sp.Expr) -> sp.Expr:
-        return sp.log(self._magnitude(base))
 
     def _magnitude(self, base: sp.Expr) -> sp.Expr:
         if base.is_number or isinstance(base, Magnitude):
