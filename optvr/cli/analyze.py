@@ -67,7 +67,9 @@ def command(report: str | None, title: str | None, predictions: str | None, **gi
     with running.progress_bar("Analyzing") as progress:
         from optvr.api.analyze import analyze
 
-        results = analyze(data, metrics, **arguments, predictions=predictions is not None, progress=progress)
+        results = analyze(
+            data, metrics, **arguments, predictions=predictions is not None, progress=progress
+        )
     try:
         destination.deliver(results)
     finally:  # A reader that stops early, such as `head`, must not cost the files.

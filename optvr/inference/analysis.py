@@ -58,7 +58,7 @@ def run_analysis(
     balances = {(a.task.pair.segment, a.task.pair.arms): a.balance for a in repeats[0] if a.balance}
     checks = [ratio, covariate_balance(list(balances.values())), *dropped_rows(scan, arms)]
     estimates = [to_estimate(row, options) for row in zip(*repeats, strict=True)]
-    return Analysis(_correct(_alert(estimates, scan, ratio), options.correction), checks)
+    return Analysis(_correct(_alert(estimates, scan, ratio, options), options.correction), checks)
 
 
 def _require_support(source: Source, learner: Learner, options: Options) -> None:
@@ -113,7 +113,7 @@ class _Run:
         return [p.with_folds(self.learner.folds_for(p.by_arm(scan.units).sum())) for p in pairs]
 
 
-def _alert(estimates: list[Estimate], scan: Scan, ratio: Check) -> list[Estimate]:
+def _alert(estimates: list[Estimate], scan: Scan, ratio: Check, options: Options) -> list[Estimate]:
     """Faults of the whole experiment go on every row: a lone result has no checks beside it."""
     alerts = []
     if ratio.status == "alarm":
@@ -122,6 +122,8 @@ def _alert(estimates: list[Estimate], scan: Scan, ratio: Check) -> list[Estimate
         alerts.append(f"The arms {listed(similar)} are spelled alike, but counted apart.")
     if lost := without_arm(scan):
         alerts.append(f"Rows with no arm were dropped: {lost}.")
+    if unused := [name for name in options.reading.categories if name not in scan.request.columns]:
+        alerts.append(f"The read option categories has no effect on `{unused[0]}`: it is not used.")
 
     def alerted(row: Estimate) -> Estimate:
         notes = (note.text for note in scan.notes if note.metric in (None, row.metric))

@@ -175,7 +175,7 @@ class Comparison:
                     raw[k] = Fraction(0)
             for k, own in enumerate(factors):
                 if len(own) > 1 and self.constant[arm, list(own)].all():
-                    raw[k] = prod(raw[j] for j in own)
+                    raw[k] = prod((raw[j] for j in own), start=Fraction(1))
             arms.append(raw)
         return arms[0], arms[1]
 

@@ -23,7 +23,7 @@ ADVICE = (
 
 
 def accept_guess(grid: Grid, request: Request) -> tuple[Note, ...]:
-    """A note of what was assumed, or a `DataError` where another code page would change a number."""
+    """A note of what was assumed, or a `DataError` if another code page would change a number."""
     examples = [name for name in grid.columns if not name.isascii()]
     for name, cells in grid.columns.items():
         if not is_text(cells):

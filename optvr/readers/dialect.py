@@ -104,8 +104,8 @@ def _undecodable(
 ) -> DataError:
     line = data[: getattr(error, "start", 0)].decode(encoding, "replace").count("\n") + 1
     return DataError(
-        f"{source}, line {line + left_out}: the text is not valid {encoding}. The file is cut short, mixes "
-        "encodings or is in another one. Save it again as UTF-8."
+        f"{source}, line {line + left_out}: the text is not valid {encoding}. The file is cut "
+        "short, mixes encodings or is in another one. Save it again as UTF-8."
     )
 
 

@@ -6,7 +6,6 @@ import os
 import shutil
 import sys
 import uuid
-from contextlib import contextmanager
 from pathlib import Path
 
 import duckdb
@@ -14,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import optvr
-from optvr.backends.registry import open_engine
-from tests.backends.reference import to_arrow
+from tests.backends.reference import opened, scan_of, to_arrow
+from tests.conftest import EVERYTHING
 
 _POSTGRES_TYPES = {
     "bool": "boolean",
@@ -30,7 +29,7 @@ _POSTGRES_TYPES = {
 
 
 def unavailable(reason):
-    (pytest.fail if os.environ.get("OPTVR_TEST_ENGINES") == "required" else pytest.skip)(reason)
+    (pytest.fail if EVERYTHING else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")
@@ -73,6 +72,8 @@ def postgres(postgres_url):
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     """Two executors, each in a process of its own."""
+    if not EVERYTHING:
+        unavailable("Spark is slow to start: OPTVR_TEST_ALL=1 runs its tests")
     if importlib.util.find_spec("pyspark") is None:
         unavailable("pyspark is not installed: it comes with the extra optvr[spark]")
     if shutil.which("java") is None and "JAVA_HOME" not in os.environ:
@@ -147,10 +148,21 @@ def engine(request, tmp_path):
 
 @pytest.fixture
 def source_of(engine):
-    @contextmanager
-    def opened(frame):
-        data, options = engine(frame)
-        with open_engine(data, **options) as source:
-            yield source
+    """Put a frame on the engine, and open it for a request."""
 
-    return opened
+    def put_and_open(frame, request):
+        data, options = engine(frame)
+        return opened(data, request, **options)
+
+    return put_and_open
+
+
+@pytest.fixture
+def scanned(engine):
+    """Put a frame on the engine, and scan it."""
+
+    def put_and_scan(frame, request):
+        data, options = engine(frame)
+        return scan_of(data, request, **options)
+
+    return put_and_scan

@@ -8,8 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from optvr.backends.opening import open_data
+from optvr.core.options import Options
+from optvr.core.request import Outcome, Request
 from optvr.core.rows import Call, Column
-from optvr.core.scan import Cell, Outcome, Request
+from optvr.core.scan import Cell
 
 ENGINES = ["parquet", "csv", "duckdb", "relation", "postgres", "spark"]
 COVARIATES = ("x", "gappy", "huge", "country", "is_new", "signup")
@@ -68,6 +71,16 @@ def experiment(rows=1500, seed=0):
 def request_for(**changes):
     plain = {"outcomes": (SPEND, RATE, SPREAD), "covariates": COVARIATES, "folds": 3, "seed": 7}
     return Request(variant="arm", **{**plain, "unit": "user", **changes})
+
+
+def opened(data, request, **options):
+    return open_data(data, request, Options(variant="arm", control="NA", **options))
+
+
+def scan_of(data, request=None, **options):
+    request = request or request_for()
+    with opened(data, request, **options) as source:
+        return source.scan(request)
 
 
 def fold_of(key, seed, folds):

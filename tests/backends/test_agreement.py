@@ -7,8 +7,8 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import optvr
-from optvr.core.errors import DataError
 from optvr.api.sql import sql
+from optvr.core.errors import DataError
 from tests.backends.reference import COVARIATES, ENGINES, experiment, on
 
 METRICS = [

@@ -12,32 +12,26 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from optvr.backends.registry import open_engine
 from optvr.core.errors import DataError
-from optvr.core.scan import Request
-from tests.backends.reference import SPEND, assert_describes, experiment, on, request_for
+from optvr.core.request import Request
+from tests.backends.reference import SPEND, assert_describes, experiment, on, scan_of
 
 FRAME = experiment(200)
 SLOW = "SELECT 'a'::text AS arm, length(pg_sleep(60)::text) AS spend"
-
-
-def scan_of(data, table, request=None):
-    with open_engine(data, table=table) as source:
-        return source.scan(request or request_for())
 
 
 def test_a_url_and_rows_as_dicts(postgres, postgres_url):
     import psycopg
 
     table = postgres[1](FRAME)
-    assert_describes(scan_of(postgres_url, table), FRAME)
+    assert_describes(scan_of(postgres_url, table=table), FRAME)
     with psycopg.connect(postgres_url, row_factory=psycopg.rows.dict_row) as connection:
-        assert_describes(scan_of(connection, table), FRAME)
+        assert_describes(scan_of(connection, table=table), FRAME)
 
 
 def test_psycopg2(postgres, postgres_url):
     with closing(pytest.importorskip("psycopg2").connect(postgres_url)) as connection:
-        assert_describes(scan_of(connection, postgres[1](FRAME)), FRAME)
+        assert_describes(scan_of(connection, table=postgres[1](FRAME)), FRAME)
 
 
 def test_sqlalchemy(postgres, postgres_url):
@@ -45,7 +39,7 @@ def test_sqlalchemy(postgres, postgres_url):
     engine = pytest.importorskip("sqlalchemy").create_engine(url)
     with engine.connect() as connection:
         for data in (engine, connection):
-            assert_describes(scan_of(data, table), FRAME)
+            assert_describes(scan_of(data, table=table), FRAME)
     engine.dispose()
 
 
@@ -54,12 +48,12 @@ def test_the_users_transaction_is_left_as_it_was(postgres, postgres_url):
 
     table = postgres[1](FRAME)
     with psycopg.connect(postgres_url) as connection:
-        scan_of(connection, table)
+        scan_of(connection, table=table)
         assert connection.info.transaction_status.name == "IDLE"
         connection.execute("CREATE TEMPORARY TABLE uncommitted AS SELECT 1 AS arm, 2 AS spend")
         with pytest.raises(DataError, match='"absent" does not exist'):
-            scan_of(connection, "absent")
-        assert scan_of(connection, "uncommitted", Request("arm", (SPEND,))).units.sum() == 1
+            scan_of(connection, table="absent")
+        assert scan_of(connection, Request("arm", (SPEND,)), table="uncommitted").units.sum() == 1
         assert connection.execute("SHOW jit").fetchone() == ("on",)
 
 
@@ -95,32 +89,31 @@ def test_a_dropped_connection(postgres, slow):
         postgres[0].execute("SELECT pg_terminate_backend(%s)", [pid])
 
     with once_asleep(postgres[0], drop), pytest.raises(DataError, match="lost, so there is no res"):
-        scan_of(slow, "slow", Request("arm", (SPEND,)))
+        scan_of(slow, Request("arm", (SPEND,)), table="slow")
 
 
 def test_ctrl_c_cancels_the_query_on_the_server(postgres, slow):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     interrupting = once_asleep(postgres[0], lambda pid: os.kill(os.getpid(), signal.SIGINT))
     with interrupting, pytest.raises(KeyboardInterrupt):
-        scan_of(slow, "slow", Request("arm", (SPEND,)))
+        scan_of(slow, Request("arm", (SPEND,)), table="slow")
     signal.signal(signal.SIGINT, before)
     assert slow.execute("SELECT 1").fetchone() == (1,)
 
 
 ENDLESS = """
 import duckdb, signal, threading
-from optvr.core.scan import Outcome, Request
-from optvr.backends.registry import open_engine
-from optvr.core.rows import Column
+from tests.backends.reference import SPEND, Request, opened
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 connection = duckdb.connect()
 connection.execute("SET enable_progress_bar = false")
-connection.execute("CREATE VIEW endless AS SELECT 1 AS arm, range AS y FROM range(100000000000)")
-with open_engine(connection, table="endless") as source:
+connection.execute("CREATE VIEW endless AS SELECT 1 AS arm, range AS spend FROM range(1e11::INT8)")
+request = Request("arm", (SPEND,))
+with opened(connection, request, table="endless") as source:
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
     try:
-        source.scan(Request("arm", (Outcome("y", (Column("y"),), ((0,),)),)))
+        source.scan(request)
     except KeyboardInterrupt:
         print("interrupted")
 """
@@ -135,11 +128,11 @@ def test_ctrl_c_stops_duckdb():
 def test_a_failed_spark_job_gives_its_cause_and_leaves_the_session_clean(engine, tmp_path):
     frame, _ = engine(FRAME)
     cached = frame.limit(5).cache()
-    scan_of(cached, None, Request("arm", (SPEND,)))
+    scan_of(cached, Request("arm", (SPEND,)))
     assert cached.storageLevel.useMemory
     (tmp_path / "0.parquet").write_bytes((tmp_path / "0.parquet").read_bytes()[:-50])
     with pytest.raises(DataError, match=r"Spark stopped, so there is no result: [^\n]+$"):
-        scan_of(frame, None, Request("arm", (SPEND,), ("x",), 2, unit="user"))
+        scan_of(frame, Request("arm", (SPEND,), ("x",), 2, unit="user"))
     assert not [view for view in frame.sparkSession.catalog.listTables() if "optvr" in view.name]
 
 
@@ -148,7 +141,7 @@ def test_a_password_is_never_repeated(postgres_url, password):
     server = urlsplit(postgres_url)
     url = f"postgresql://{server.username}:{password}@{server.hostname}:{server.port}/postgres"
     with pytest.raises(DataError, match="PostgreSQL") as caught:
-        scan_of(url, "units")
+        scan_of(url, table="units")
     assert "cret" not in str(caught.value)
 
 
@@ -157,4 +150,4 @@ def test_an_unknown_driver_is_refused():
         closing(sqlite3.connect(":memory:")) as connection,
         pytest.raises(DataError, match="sqlite"),
     ):
-        scan_of(connection, "units")
+        scan_of(connection, table="units")

@@ -10,9 +10,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from optvr.backends.memory.expressions import to_reader
-from optvr.backends.memory.frame import Frame
+from optvr.backends.memory.table import TypedTable
+from optvr.core.read_options import ReadOptions
+from optvr.core.request import Outcome, Request
 from optvr.core.rows import OPERATORS, Call, Column, Number, Text, render
-from optvr.core.scan import Outcome, Request
+from optvr.readers.frame import Frame
 from tests.backends.reference import on
 
 A, B, N = Column("a"), Column("b"), Column("n")
@@ -27,15 +29,16 @@ TABLE = pa.table(
         "word": ["NA", "it's", None] * 27,
     }
 )
+EVERY_COLUMN = Request("row", (Outcome("all", (A, B, N), ((0,),)),), by=("word", "n"))
+IN_MEMORY = TypedTable(Frame.of_table(TABLE, EVERY_COLUMN, ReadOptions()), EVERY_COLUMN.measures)
 
 
 def assert_agrees(source, exprs):
-    request = Request("row", (Outcome("all", tuple(exprs), ((0,),) * len(exprs)),))
-    table = source.table(request)
+    table = source.table(EVERY_COLUMN)
     columns = {f"e{k}": table.evaluate(expr) for k, expr in enumerate(exprs)}
     found = pd.DataFrame(source.fetch(table.select({"i": table.column("row"), **columns})))
     for name, expr in zip(columns, exprs, strict=True):
-        expected = to_reader(expr, Frame(TABLE))(slice(0, len(TABLE)))
+        expected = to_reader(expr, IN_MEMORY)(slice(0, len(TABLE)))
         actual = found.sort_values("i")[name].astype(float)
         np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=render(expr))
 
@@ -55,7 +58,7 @@ def test_every_operator_on_missing_infinite_and_edge_values(source_of):
         Call("eq", (Column("word"), Text("it's"))),
         Call("ne", (Text("3"), N)),
     ]
-    with source_of(TABLE) as source:
+    with source_of(TABLE, EVERY_COLUMN) as source:
         assert_agrees(source, exprs)
 
 
@@ -71,7 +74,7 @@ LEAVES = st.sampled_from([A, B, N, *(Number(Fraction(k, 2)) for k in (-2, 0, 1, 
 
 @on("duckdb", "postgres")
 def test_nested_expressions(source_of):
-    with source_of(TABLE) as source:
+    with source_of(TABLE, EVERY_COLUMN) as source:
 
         @settings(suppress_health_check=[HealthCheck.too_slow])
         @given(calls(LEAVES | calls(LEAVES | calls(LEAVES))))

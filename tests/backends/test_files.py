@@ -9,18 +9,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optvr.backends.registry import open_engine
+from optvr.backends.memory.source import MemorySource
 from optvr.core.errors import DataError
-from optvr.core.scan import Request
+from optvr.core.request import Request
 from optvr.readers import chunks, paths
-from tests.backends.reference import SPEND, assert_describes, experiment, request_for
+from tests.backends import reference
+from tests.backends.reference import SPEND, assert_describes, experiment, opened, request_for
 
 FRAME = experiment(400)
 
 
 def scan_of(data, request=None, **options):
-    with open_engine(data, **{"engine": "duckdb", **options}) as source:
-        return source.scan(request or request_for())
+    return reference.scan_of(data, request, **{"engine": "duckdb", **options})
+
+
+def is_in_memory(data, **options):
+    with opened(data, request_for(), **options) as source:
+        return isinstance(source, MemorySource)
 
 
 @pytest.fixture
@@ -31,17 +36,18 @@ def small_chunks(monkeypatch):
 def test_small_files_and_frames_stay_in_memory(tmp_path, monkeypatch):
     FRAME.to_parquet(parquet := tmp_path / "a.parquet")
     FRAME.to_csv(text := tmp_path / "a.csv")
-    assert [open_engine(data) for data in (FRAME, parquet, text, "absent.csv")] == [None] * 4
+    assert all(map(is_in_memory, (FRAME, parquet, text)))
     monkeypatch.setattr(paths, "BIG_BYTES", 1000)
     for path in (parquet, text):
-        assert open_engine(path, engine="memory") is None
+        assert is_in_memory(path, engine="memory")
+        assert not is_in_memory(path)
         assert_describes(scan_of(path, engine=None), FRAME)
 
 
 def test_a_frame_costs_no_import_of_an_engine():
     code = (
-        "import sys, pandas; from optvr.backends.registry import open_engine;"
-        "open_engine(pandas.DataFrame({'a': [1]}));"
+        "import sys; from tests.backends.reference import experiment, scan_of;"
+        "scan_of(experiment(100));"
         "print({'duckdb', 'sqlglot', 'pyspark'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -98,7 +104,7 @@ def test_parts_agree_on_what_a_column_is(tmp_path):
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("a,twelve", "holds 'twelve' .*a.csv, line 4003"), ("a,1,2", "a.csv, line 4003 has 3 cells")],
+    [("a,twelve", "a.csv, line 4003.*'twelve'"), ("a,1,2", "a.csv, line 4003 has 3 cells")],
 )
 def test_a_fault_is_placed_in_the_whole_file(tmp_path, small_chunks, row, message):
     rows = [f"a,{number}.5" for number in range(9000)]
@@ -130,7 +136,7 @@ def test_a_truncated_file_gives_no_result(tmp_path, name):
         ("b.csv", "several kinds"),
         ("_delta_log/0.json", "Delta Lake"),
         ("b.parquet.part", "still being written"),
-        ("b.parquet", "b.parquet has no column 'x'"),
+        ("b.parquet", "b.parquet has no column `x`"),
     ],
 )
 def test_a_folder_that_is_not_one_table(tmp_path, extra, message):

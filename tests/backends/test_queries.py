@@ -8,9 +8,9 @@ import pytest
 import sqlglot
 
 import optvr
-from optvr.backends.sql.dialect import DIALECTS
-from optvr.core.errors import DataError
 from optvr.api.sql import sql, target_sql
+from optvr.backends.registry import ENGINES
+from optvr.core.errors import DataError
 from tests.backends.reference import experiment, on
 
 RATE = optvr.compile_metric(
@@ -26,7 +26,7 @@ DESIGN = {
 }
 
 
-@pytest.mark.parametrize("dialect", DIALECTS)
+@pytest.mark.parametrize("dialect", ENGINES)
 def test_each_dialect_parses_as_one_statement(dialect):
     where = {"table": "my-project.shop.order", "dialect": dialect, "data": FRAME}
     queries = [sql(RATE, **where, **DESIGN), target_sql(RATE, **where, variant="arm", control="NA")]
@@ -67,7 +67,7 @@ def test_a_look_at_the_data_finds_what_could_be_declared():
         ({"table": "a..b"}, "not a table's name"),
         ({"levels": {"city": ["a"]}}, "not one of the covariates"),
         ({"levels": {"x": "ab"}}, "must be a list"),
-        ({"types": {"x": "float"}}, "'boolean', 'date', 'number'"),
+        ({"types": {"x": "float"}}, "'boolean', 'date', 'duration', 'number'"),
         ({"types": {"sign up": "date"}}, "no such column"),
     ],
 )

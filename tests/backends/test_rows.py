@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from optvr.backends.registry import open_engine
 from optvr.backends.sql import batches
 from optvr.core.errors import DataError
 from tests.backends.reference import (
@@ -13,6 +12,7 @@ from tests.backends.reference import (
     experiment,
     feature_values,
     on,
+    opened,
     request_for,
 )
 
@@ -28,8 +28,9 @@ def gathered(source, scan):
 def test_batches_cover_the_table_and_split_no_cluster(source_of, monkeypatch):
     monkeypatch.setattr(batches, "BATCH_VALUES", 2000)
     frame = experiment()
-    with source_of(frame) as source:
-        scan = source.scan(request_for(cluster="shop", by=("device",)))
+    request = request_for(cluster="shop", by=("device",))
+    with source_of(frame, request) as source:
+        scan = source.scan(request)
         parts, spend, cell = gathered(source, scan)
     found = frame.set_index("spend", drop=False).loc[spend]
     assert len(parts) > 1
@@ -45,8 +46,9 @@ def test_a_sample_is_even_over_arms_and_ignores_row_order(source_of):
     frame = experiment(4000).assign(arm=["small"] * 100 + ["a", "b", "b"] * 1300)
     samples = []
     for table in (frame, frame[::-1]):
-        with source_of(table) as source:
-            scan = source.scan(request_for(outcomes=(SPEND,), covariates=("x",)))
+        request = request_for(outcomes=(SPEND,), covariates=("x",))
+        with source_of(table, request) as source:
+            scan = source.scan(request)
             samples.append(source.sample(scan, 1100))
     arms = pd.Series([scan.cells[index].arm for index in samples[0].cell]).value_counts()
     assert arms["small"] == 100
@@ -58,8 +60,9 @@ def test_a_sample_is_even_over_arms_and_ignores_row_order(source_of):
 @on("parquet")
 def test_a_sample_keeps_clusters_whole_and_knows_positions(source_of):
     frame = experiment()
-    with source_of(frame) as source:
-        scan = source.scan(request_for(cluster="shop"))
+    request = request_for(cluster="shop")
+    with source_of(frame, request) as source:
+        scan = source.scan(request)
         sample, everything = source.sample(scan, 300), source.sample(scan, None)
     chosen = frame.iloc[sample.position]
     np.testing.assert_array_equal(chosen.spend, sample.responses[0][:, 0])
@@ -70,8 +73,9 @@ def test_a_sample_keeps_clusters_whole_and_knows_positions(source_of):
 
 @on("parquet", "csv", "duckdb", "relation", "spark")
 def test_with_no_unit_a_row_keeps_its_fold_from_pass_to_pass(source_of):
-    with source_of(experiment()) as source:
-        scan = source.scan(request_for(unit=None, outcomes=(SPEND,), covariates=("x",)))
+    request = request_for(unit=None, outcomes=(SPEND,), covariates=("x",))
+    with source_of(experiment(), request) as source:
+        scan = source.scan(request)
         sample, (_, spend, cell) = source.sample(scan, 600), gathered(source, scan)
     assert scan.units.min() > 100
     np.testing.assert_array_equal(np.bincount(cell), scan.units)
@@ -82,7 +86,7 @@ def test_with_no_unit_a_row_keeps_its_fold_from_pass_to_pass(source_of):
 def test_dropped_rows_are_left_out_and_others_pass_as_nan(source_of):
     frame = experiment(200)
     frame.loc[:9, "spend"] = np.nan
-    with source_of(frame) as source:
+    with source_of(frame, request_for()) as source:
         for drop, rows, gaps in ((True, 190, 0), (False, 200, 10)):
             scan = source.scan(request_for(outcomes=(SPEND,), drop_missing=drop))
             for spend in (source.sample(scan, None).responses[0], gathered(source, scan)[1]):
@@ -92,7 +96,7 @@ def test_dropped_rows_are_left_out_and_others_pass_as_nan(source_of):
 @on("duckdb")
 def test_a_table_that_changes_between_passes_gives_no_result(engine):
     connection, options = engine(experiment(200))
-    with open_engine(connection, **options) as source:
+    with opened(connection, request_for(), **options) as source:
         scan = source.scan(request_for())
         connection.execute("DELETE FROM units WHERE x > 1")
         with pytest.raises(DataError, match="changed between two passes"):
@@ -101,8 +105,9 @@ def test_a_table_that_changes_between_passes_gives_no_result(engine):
 
 @on("postgres")
 def test_a_warehouse_gives_moments_only(source_of):
-    with source_of(experiment(100)) as source:
-        scan = source.scan(request_for(unit=None))
-        assert (source.moments_only, scan.units.sum()) == ("PostgreSQL", 100)
+    request = request_for(unit=None)
+    with source_of(experiment(100), request) as source:
+        scan = source.scan(request)
+        assert (source.gives_rows, scan.units.sum()) == (False, 100)
         with pytest.raises(DataError, match="learner='linear'"):
             source.sample(scan, 10)

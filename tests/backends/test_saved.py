@@ -13,11 +13,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import optvr
-from optvr.backends.registry import open_engine, saved_layout
-from optvr.core.errors import DataError
-from optvr.inference.request import build_request
 from optvr.api.sql import sql
-from tests.backends.reference import COVARIATES, assert_describes, experiment, on, to_arrow
+from optvr.core.errors import DataError
+from optvr.core.options import Options
+from optvr.inference.request import build_request
+from tests.backends.reference import (
+    COVARIATES,
+    assert_describes,
+    experiment,
+    on,
+    opened,
+    request_for,
+    to_arrow,
+)
 
 SPEND, RATE, SPREAD = (
     optvr.compile_metric({"name": name, "statistic": statistic, "effect": "difference"})
@@ -43,9 +51,13 @@ def run(frame, metrics=METRICS, **changes):
     return connection.sql(sql(metrics, table="units", **{**DESIGN, **DECLARED, **changes})).df()
 
 
-def scan_of(saved, **changes):
-    with open_engine(saved) as source:
-        return source.scan(replace(saved_layout(source), **changes))
+def scan_of(saved, table=None, **changes):
+    with opened(saved, request_for(), table=table) as source:
+        return source.scan(replace(source.saved_request, **changes))
+
+
+def request_of(metrics, **options):
+    return build_request(metrics, Options(variant="arm", control="NA", **options))
 
 
 @pytest.fixture(scope="module")
@@ -97,12 +109,11 @@ def test_a_wide_result_kept_as_a_table(engine):
     design = {**DESIGN, "covariates": ["a", "b"], "dialect": "postgres"}
     query = sql([SPEND], data=connection, **options, **design)
     connection.execute(f"CREATE TEMPORARY TABLE kept AS {query}")
-    with open_engine(connection, table="kept") as source:
-        assert_describes(source.scan(saved_layout(source)), frame)
+    assert_describes(scan_of(connection, table="kept"), frame)
 
 
 def test_some_of_the_metrics_under_other_names(result):
-    outcomes = build_request([RATE.bind(name="renamed")], variant="arm").outcomes
+    outcomes = request_of([RATE.bind(name="renamed")]).outcomes
     assert_describes(scan_of(result, outcomes=outcomes, covariates=COVARIATES[::-1]), FRAME)
 
 
@@ -165,14 +176,14 @@ def test_other_options_are_refused_by_name(result, change):
 
 
 def test_another_metric_with_the_same_name_is_refused(result):
-    outcomes = build_request([SPEND.bind(spend="x", name="spend")], variant="arm").outcomes
+    outcomes = request_of([SPEND.bind(spend="x", name="spend")]).outcomes
     with pytest.raises(DataError, match="no sums for the metric 'spend', which reads x"):
         scan_of(result, outcomes=outcomes)
 
 
 def test_dropped_rows_must_be_the_metrics_own():
     frame = FRAME.assign(views=FRAME.views.mask(FRAME.index < 20))
-    spend, rate = build_request([SPEND, RATE], variant="arm").outcomes
+    spend, rate = request_of([SPEND, RATE]).outcomes
     kept, dropped = (run(frame, missing=rule, **PLAIN) for rule in ("error", "drop"))
     assert_describes(scan_of(dropped, outcomes=(rate,)), frame[20:])
     assert_describes(scan_of(kept, outcomes=(spend,), drop_missing=True), frame)
@@ -239,7 +250,5 @@ def test_format_1_stays_readable():
         }
     )
     scan = scan_of(Path(__file__).parents[1] / "engines" / "format_1.csv")
-    assert scan.request == build_request(
-        [RATE], variant="arm", covariates=["gappy", "country"], unit="user", folds=2
-    )
+    assert scan.request == request_of([RATE], covariates=["gappy", "country"], unit="user", folds=2)
     assert_describes(scan, eight)

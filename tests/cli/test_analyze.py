@@ -84,9 +84,9 @@ def test_a_european_export_gives_the_clean_files_results(frame):
 
 
 def test_a_reading_flag_settles_what_its_message_asked(frame):
-    frame.replace("Nice", "Nîmes").to_csv("old.csv", encoding="cp1252")
-    assert "--encoding cp1252" in analyze("--by city", data="old.csv").stderr
-    assert "city = Nîmes" in analyze("--by city --encoding cp1252", data="old.csv").stdout
+    frame.replace("Nice", "Łódź").to_csv("old.csv", encoding="cp1250")
+    assert "--encoding cp1250" in " ".join(analyze("--by city", data="old.csv").stdout.split())
+    assert "city = Łódź" in analyze("--by city --encoding cp1250", data="old.csv").stdout
 
 
 def test_a_stray_word_is_named_with_its_line(frame):

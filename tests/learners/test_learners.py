@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.linear_model import LinearRegression
 
-from optvr.backends.memory.ordering import Dealt
+from optvr.backends.memory.ordering import BalancedFolds
 from optvr.learners.strategy import STRATEGIES
 from tests.inference.samples import ARMS, X, experiment, figures, metric
 
@@ -157,9 +157,9 @@ def test_predicted_effects_follow_the_true_ones():
 def test_dealt_folds_are_balanced_and_ignore_other_groups(rows, count, folds, seed):
     groups = np.random.default_rng(seed).integers(0, count, rows).astype(np.uint8)
     groups[0] = 0
-    group, fold = np.divmod(Dealt(groups, count, folds, seed, width=9).codes, folds)
+    group, fold = np.divmod(BalancedFolds(groups, count, folds, seed, width=9).codes, folds)
     assert (group == groups).all()
     for own in range(count):
         assert np.ptp(np.bincount(fold[groups == own], minlength=folds)) <= 1
-    alone = Dealt(groups[groups == 0], 1, folds, seed, width=2).codes
+    alone = BalancedFolds(groups[groups == 0], 1, folds, seed, width=2).codes
     assert (alone == fold[groups == 0]).all()

@@ -1,16 +1,16 @@
 import pytest
 
-from optvr.readers.read import read_table
+from tests.readers.reading import read_table
 
 
 @pytest.fixture
 def read(tmp_path):
     """Write text or bytes to a file, and read it back with `arm` as a label unless told not to."""
 
-    def write_and_read(content, columns=None, labels=("arm",), name="data.csv", **options):
+    def write_and_read(content, columns=(), labels=("arm",), name="data.csv", **options):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, columns=columns, labels=labels, options=options)
+        return read_table(path, columns, labels, **options)
 
     return write_and_read
 

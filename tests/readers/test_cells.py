@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from optvr.backends.memory.labels import to_labels
+from optvr.core.columns.numerals import parse_numeral
 from optvr.core.errors import DataError
-from optvr.readers.labels import to_labels
-from optvr.readers.numerals import parse_numeral
 
 NAN = math.nan
 
@@ -30,8 +30,8 @@ NAN = math.nan
         (["'12", '=""13""', "\uff11\uff14"], [12, 13, 14]),
         (["1.234", "5.678"], [1.234, 5.678]),
         (["TRUE", "false", "", "1"], [1, 0, NAN, 1]),
-        (["Yes", "no"], [True, False]),
-        (["t", "f"], [True, False]),
+        (["Yes", "no"], [1, 0]),
+        (["t", "f"], [1, 0]),
     ],
 )
 def test_numbers_and_booleans(column, cells, expected):
@@ -39,16 +39,16 @@ def test_numbers_and_booleans(column, cells, expected):
 
 
 @pytest.mark.parametrize(
-    ("cells", "expected"),
+    ("cells", "message"),
     [
-        (["1", "2.5", "oops"], [1.0, 2.5, "oops"]),
-        (["true", "false", "maybe"], [1.0, 0.0, "maybe"]),
-        (["1", "0x10", "1_0", "2"], [1.0, "0x10", "1_0", 2.0]),
-        (["1", "2", "3", *["-"] * 9], [1.0, 2.0, 3.0, *["-"] * 9]),
+        (["1", "2.5", "oops"], "line 4.*'oops' is not a number"),
+        (["true", "false", "maybe"], "line 4.*'maybe' is not a yes or no"),
+        (["1", "0x10", "1_0", "2", "3"], "line 3.*'0x10' is not a number, and 1 more"),
     ],
 )
-def test_a_stray_word_does_not_make_numbers_text(column, cells, expected):
-    assert column(cells) == expected
+def test_a_stray_word_does_not_make_numbers_text(column, cells, message):
+    with pytest.raises(DataError, match=message):
+        column(cells)
 
 
 @pytest.mark.parametrize(
@@ -60,14 +60,12 @@ def test_text_stays_text(column, cells):
 
 def test_categories_keeps_codes_as_text(column):
     assert column(["01", "2", "3+"], categories="y") == ["01", "2", "3+"]
-    with pytest.raises(DataError, match="no column 'yy'"):
-        column(["1"], categories="yy")
 
 
 @pytest.mark.parametrize(
     ("cells", "between", "message"),
     [
-        (["5", "1,234"], ",", "line 3, column 'y': '1,234' is 1234 with.*1.234 with.*--decimal"),
+        (["5", "1,234"], ",", "line 3, column `y`: '1,234' is 1234 with.*1.234 with.*--decimal"),
         (["1.234", "5.678"], ";", "line 2.*--decimal"),
         (["987", "1.234"], "\t", "line 3.*--decimal"),
         (["1.5", "2.5", "3,5"], ",", "line 4.*'3,5' is not a number with '.'"),
@@ -87,8 +85,8 @@ def test_the_decimal_mark_comes_from_the_option_or_from_other_used_columns(read,
     assert column(["1,234"], decimal="point") == [1234]
     assert column(["1,234"], decimal="comma") == [1.234]
     assert column(["1.234"], decimal="comma") == [1234]
-    assert read("arm;n;y\na;1.234;2,5\n")["n"].tolist() == [1234]
-    assert read("arm;n;y\na;1.234;2.5\n")["n"].tolist() == [1.234]
+    assert read("arm;n;y\na;1.234;2,5\n", ["n", "y"])["n"].tolist() == [1234]
+    assert read("arm;n;y\na;1.234;2.5\n", ["n", "y"])["n"].tolist() == [1.234]
 
 
 def test_doubt_in_an_unused_column_is_no_obstacle(read):
@@ -109,7 +107,9 @@ def test_doubt_in_an_unused_column_is_no_obstacle(read):
     ],
 )
 def test_dates(column, cells, options, first):
-    assert column(cells, **options)[0] == pd.Timestamp(first)
+    assert column(cells, **options)[0] == pytest.approx(
+        pd.Timestamp(first).timestamp() / 86400, 1e-15
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_ids_rounded_by_a_spreadsheet_are_refused(column):
 
 @given(st.sets(st.from_regex(r"-?[0-9]{1,20}", fullmatch=True), min_size=1))
 def test_distinct_ids_stay_distinct(ids):
-    assert to_labels(pa.chunked_array([list(ids)])).nunique() == len(ids)
+    assert len(set(to_labels(pa.chunked_array([list(ids)]), in_file=True).codes)) == len(ids)
 
 
 @given(st.integers(-(10**12), 10**12), st.sampled_from([",.", ".,", " ,", "'."]))

@@ -62,9 +62,9 @@ def test_parquet_types(read):
     )
     frame = read(content, ["price", "day", "user.age"])
     assert frame["arm"].nunique() == 2
-    assert frame.loc[1].tolist()[1:] == [0.1, pd.Timestamp("2024-02-01"), 30]
+    assert frame.loc[1].tolist()[1:] == [0.1, (date(2024, 2, 1) - date(1970, 1, 1)).days, 30]
     assert frame.index.name == "row"
-    with pytest.raises(DataError, match=r"'user\.tags' holds list"):
+    with pytest.raises(DataError, match=r"`user\.tags` holds list"):
         read(content, ["user.tags"])
     with pytest.raises(DataError, match="not a whole Parquet file"):
         read(content[:-20])
@@ -98,9 +98,9 @@ def test_a_footer_is_never_kept_against_the_option(read):
 
 def test_a_sheet_with_a_title_a_blank_row_and_an_error_cell(read):
     rows = [["Report"], ["arm", "y"], ["a", 1.234], [], ["b", "2"], ["b", "#DIV/0!"]]
-    frame = read(workbook(Notes=[["Read me"]], Data=rows), ["y"])
-    assert frame["y"].to_dict() == {3: 1.234, 5: 2.0, 6: "#DIV/0!"}
-    assert frame.attrs["source"].endswith("sheet 'Data'")
+    assert read(workbook(Data=rows[:-1]), ["y"])["y"].to_dict() == {3: 1.234, 5: 2.0}
+    with pytest.raises(DataError, match=r"sheet 'Data', row 6, column `y`: '#DIV/0!'"):
+        read(workbook(Notes=[["Read me"]], Data=rows), ["y"])
 
 
 def test_two_sheets_with_the_columns_need_a_choice(read):

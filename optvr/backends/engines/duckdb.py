@@ -37,8 +37,9 @@ _FRAGMENTS = {
     "days": "EPOCH(a) / 86400",
     "seconds": "EPOCH(a)",
     "from_hex": "CAST('0x' || a AS BIGINT)",
-    # Parquet's statistics leave NaN out, so DuckDB would decide that nothing equals it.
-    "nan_as_null": "CASE WHEN NOT ISNAN(a) THEN a END",
+    # Parquet's statistics leave NaN out, and DuckDB answers ISNAN and comparisons from them.
+    "nan_as_null": "CASE WHEN ISFINITE(a) OR ISINF(a) THEN a END",
+    "finite": "CASE WHEN ISFINITE(a) THEN a END",
 }
 _KINDS: Mapping[Kind, str] = {
     "integer": r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)",

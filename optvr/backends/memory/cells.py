@@ -147,8 +147,8 @@ def _require_nested(
     if len(split):
         row = int(rows[split[0]])
         raise DataError(
-            f"Cluster {cluster.levels[cluster.codes[row]]!r} of `{name}` ({table.frame.place(row)}) has "
-            f"more than one value of `{outer}`. A cluster is what was randomized, and lies in one "
-            "arm, stratum and fold. If units were randomized within these groups, name them as "
+            f"Cluster {cluster.levels[cluster.codes[row]]!r} of `{name}` ({table.frame.place(row)})"
+            f" has more than one value of `{outer}`. A cluster is what was randomized, and lies in "
+            "one arm, stratum and fold. If units were randomized within these groups, name them as "
             "strata."
         )

@@ -21,6 +21,7 @@ _COMMON = {
     "cast": "CAST(a AS DOUBLE)",  # It must raise for text that is no number.
     "timestamp": "CAST(a AS TIMESTAMP)",
     "nan_as_null": "NULLIF(a, CAST('NaN' AS DOUBLE))",
+    "finite": "CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END",
     "seconds": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE)",
     "exp": "EXP(a)",
     "md5": "MD5(a)",

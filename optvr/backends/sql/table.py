@@ -225,8 +225,7 @@ class TableSql:
 
     def finite(self, expr: RowExpr) -> Sql:
         """As `evaluate`, and NULL where it is infinite too."""
-        template = "CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END"
-        return self.dialect.fill(template, self._lower(self._aligned(expr)))
+        return self.dialect.call("finite", self._lower(self._aligned(expr)))
 
     def _lower(self, expr: RowExpr) -> Sql:
         if isinstance(expr, Column):
