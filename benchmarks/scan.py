@@ -57,11 +57,13 @@ def main() -> None:
         ("pandas", 10, peers.fixest, "pyfixest"),
     ]:
         shape = library, given.rows, COVARIATES[:count]
-        one, other = measure(ours, "optvr.api", *shape, 1), measure(peer, needs, *shape, 1)
+        one, other = measure(ours, "optvr.api.analyze", *shape, 1), measure(peer, needs, *shape, 1)
         rows.append([f"{library}, {count} cov.", *one, needs, *other, f"{other[1] / one[1]:.1f}"])
     header = ["table", "cold, s", "warm, s", "peer", "cold, s", "warm, s", "times as fast, warm"]
     print_table(header, rows)
-    many = measure(partial(ours, outcomes=given.metrics), "optvr.api", *shape, given.metrics)
+    many = measure(
+        partial(ours, outcomes=given.metrics), "optvr.api.analyze", *shape, given.metrics
+    )
     print(
         f"{given.metrics} metrics, each on its own column, ten covariates: cold {many[0]:.2f} s, "
         f"warm {many[1]:.2f} s, {many[1] / one[1]:.1f} times the cost of one."

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from optvr.core.addresses import is_address
 from optvr.core.errors import Diagnostic, Span, SpecPathError
 from optvr.spec.problems import nearest, suggest
 
@@ -27,6 +28,8 @@ class SpecFile:
 def find_specs(given: str | os.PathLike[str], python: bool = False) -> list[SpecFile]:
     """A file itself, or a folder's YAML files at any depth; with `python`, its .py files too."""
     text = os.fspath(given)
+    if is_address(text):
+        raise no_specs("(an address)", "This is a database's address, where a spec's path belongs.")
     path = Path(text).expanduser()
     if text and path.is_dir():
         suffixes = (*_YAML, ".py") if python else _YAML

@@ -24,6 +24,7 @@ _POSTGRES_TYPES = {
     "double": "double precision",
     "date32": "date",
     "timestamp": "timestamp",
+    "duration": "interval",
     "decimal128": "numeric",
 }
 

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import optvr
 from optvr.core.errors import DataError
 from tests.readers.reading import read_table
 
@@ -111,6 +112,22 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, content, message):
 )
 def test_the_option_in_a_message_is_a_way_out(read, content, options):
     assert read(content, ["spend"], **options).to_dict("list") == EXPECTED
+
+
+@pytest.mark.parametrize("engine", ["memory", "duckdb"])
+def test_a_code_page_is_assumed_only_where_no_number_depends_on_it(tmp_path, engine):
+    path = tmp_path / "data.csv"
+    path.write_text("arm,y,id\nAlt,1,ä\nAlt,2,b\nGrößer,4,c\nGrößer,7,d\n", "cp1252")
+
+    def analyze(statistic):
+        metric = {"statistic": statistic, "effect": "difference"}
+        return optvr.analyze(path, metric, variant="arm", control="Alt", engine=engine)[0]
+
+    result = analyze("mean(y)")
+    assert (result.variant, result.effect) == ("Größer", 4)
+    assert "read as cp1252" in result.warnings[0]
+    with pytest.raises(DataError, match=r"line 2, column `id`.*--encoding cp1252"):
+        analyze('mean(y * (id == "ä"))')
 
 
 def test_a_named_code_page_is_used(read):

@@ -45,8 +45,12 @@ def workbook(**sheets):
         lambda frame, out: frame.to_excel(out, index=False, startrow=2, startcol=1),
         lambda frame, out: frame.to_json(out, orient="records", lines=True),
         lambda frame, out: frame.to_json(out, orient="records", indent=2),
+        *(
+            lambda frame, out, version=version: frame.to_stata(out, version=version)
+            for version in (114, 118)
+        ),
     ],
-    ids=["parquet", "parquet with an index", "arrow", "xlsx", "json lines", "json array"],
+    ids=["parquet", "indexed parquet", "arrow", "xlsx", "jsonl", "json", "stata 10", "stata 14"],
 )
 def test_every_format_gives_the_table_whatever_the_file_is_called(read, write):
     content = saved(lambda out: write(pd.DataFrame(TABLE), out))
@@ -68,6 +72,18 @@ def test_parquet_types(read):
         read(content, ["user.tags"])
     with pytest.raises(DataError, match="not a whole Parquet file"):
         read(content[:-20])
+
+
+def test_stata_labels_dates_and_gaps(read):
+    frame = pd.DataFrame(
+        {"arm": [0, 1], "y": [2.5, None], "day": pd.to_datetime(["1970-01-03"] * 2)}
+    )
+    options = {"value_labels": {"arm": {0: "old", 1: "new"}}, "convert_dates": {"day": "td"}}
+    content = saved(lambda out: frame.to_stata(out, **options))
+    found = read(content, ["y", "day"]).fillna(-1).to_dict("list")
+    assert found == {"arm": ["old", "new"], "y": [2.5, -1], "day": [2, 2]}
+    with pytest.raises(DataError, match="Stata"):
+        read(content[:-150], ["y"])
 
 
 def test_json_lines_with_gaps_nesting_and_mixed_types(read):

@@ -41,6 +41,11 @@ def test_the_report_has_the_checks_the_notes_and_a_typeset_derivation(awkward):
     assert page.all("mfrac")
 
 
+def test_a_name_in_backticks_is_set_as_code(result):
+    page = Page(Results([result(warnings=("Give `shares` <now>.",))], [], {}).to_html())
+    assert page.all("code") and "Give shares <now>." in page.text
+
+
 @pytest.mark.parametrize("name", ["<script>x</script>", "&lt;img&gt;", "a_b {c} 50%", "\\href{x}"])
 def test_odd_column_names_survive_the_derivation(result, name):
     column = name.replace("\\", "\\\\")
