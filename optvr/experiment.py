@@ -1,7 +1,5 @@
 """The `Experiment`: data, metrics and options as one frozen value, which every command runs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Functions whose keywords are the fields of `Options`."""
 
-from __future__ import annotations
-
 import inspect
 import textwrap
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """`analyze`: a whole experiment in one call."""
 
-from __future__ import annotations
-
 from optvr.api.metrics import Metrics, to_metrics
 from optvr.core.options import Options
 from optvr.experiment import Experiment

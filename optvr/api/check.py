@@ -1,7 +1,5 @@
 """`optvr check --data`: whether each metric's columns and conditions hold on a real table."""
 
-from __future__ import annotations
-
 from contextlib import ExitStack
 from dataclasses import replace
 

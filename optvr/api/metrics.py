@@ -1,7 +1,5 @@
 """Whatever the user gave as metrics, as a list of compiled ones."""
 
-from __future__ import annotations
-
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """Before an experiment: `plan` sizes it, and `aa` tries the analysis where there is no effect."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 

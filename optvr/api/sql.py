@@ -1,7 +1,5 @@
 """Metrics as SQL: the aggregate query, and the regression targets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial

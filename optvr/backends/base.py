@@ -1,7 +1,5 @@
 """What every back end is: a `Source`, and a few services for the commands around an analysis."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field

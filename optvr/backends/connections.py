@@ -3,8 +3,6 @@
 No message here repeats an address, or any part of it that may be a password.
 """
 
-from __future__ import annotations
-
 import inspect
 import os
 import re

@@ -1,7 +1,5 @@
 """The one way from whatever the user passed as data to a back end."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager

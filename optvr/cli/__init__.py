@@ -1,7 +1,5 @@
 """The command line. Each command lives in its own module, which is imported only when it runs."""
 
-from __future__ import annotations
-
 import io
 import os
 import sys

@@ -1,7 +1,5 @@
 """`optvr aa`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import click

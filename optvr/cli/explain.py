@@ -1,7 +1,5 @@
 """`optvr explain`."""
 
-from __future__ import annotations
-
 import json
 
 import click

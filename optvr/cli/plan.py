@@ -1,7 +1,5 @@
 """`optvr plan`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from optvr.cli import options, running

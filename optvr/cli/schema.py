@@ -1,7 +1,5 @@
 """`optvr schema`."""
 
-from __future__ import annotations
-
 import json
 
 import click

@@ -1,7 +1,5 @@
 """The simulated shop of `optvr demo`, whose true effects are known exactly."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

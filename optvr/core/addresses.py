@@ -1,7 +1,5 @@
 """Addresses of databases, which may hold a password that no message or output may repeat."""
 
-from __future__ import annotations
-
 import os
 import re
 

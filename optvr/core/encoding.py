@@ -1,7 +1,5 @@
 """What a file's bytes show of their encoding. Spec files and tables follow the same rules."""
 
-from __future__ import annotations
-
 import codecs
 import string
 

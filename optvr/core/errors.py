@@ -1,7 +1,5 @@
 """The exceptions and the warning that optvr raises, and the diagnostics that they carry."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, Self

@@ -4,8 +4,6 @@ The keywords of `optvr.analyze` and `Metric.estimate`, their help and the comman
 all made from these fields. They lie this low so that every layer can read them.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property

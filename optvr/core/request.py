@@ -1,7 +1,5 @@
 """What is asked of a source: the columns to read, and the role that each plays."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """What a source gives back: the moments of each cell and, for some learners, rows."""
 
-from __future__ import annotations
-
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Running a function over blocks of rows or over folds, on every core."""
 
-from __future__ import annotations
-
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """How an analysis errs over many random splits of data with no effect."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

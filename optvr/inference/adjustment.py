@@ -1,7 +1,5 @@
 """From g's moments to the adjusted effect: h applied once, or to each fold."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np

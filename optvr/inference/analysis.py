@@ -1,7 +1,5 @@
 """A whole analysis: every metric, arm and segment from shared passes over a source."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count

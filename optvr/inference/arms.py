@@ -1,7 +1,5 @@
 """Finding the arms that the user named among those in the data."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation

@@ -1,7 +1,5 @@
 """Calibration: the weights of g's parts that minimize the variance, out of fold."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from optvr.core.moments import Floats

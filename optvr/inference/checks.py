@@ -1,7 +1,5 @@
 """Checks on the experiment itself: the arms' sizes, and the covariates' balance."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass

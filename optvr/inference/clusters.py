@@ -1,7 +1,5 @@
 """Clusters as the unit of analysis."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from optvr.core.moments import Moments

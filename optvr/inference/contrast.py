@@ -1,7 +1,5 @@
 """The delta method on a comparison's moments: an effect, its variance and degrees of freedom."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

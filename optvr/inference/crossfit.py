@@ -1,7 +1,5 @@
 """Cross-fitting: each fold's g comes from a model that never saw that fold's outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce

@@ -1,7 +1,5 @@
 """From the attempts at one row of an analysis to its `Estimate`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

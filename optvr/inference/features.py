@@ -1,7 +1,5 @@
 """One comparison's features, ready for a learner, and the lines that fit its target."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

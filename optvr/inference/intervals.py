@@ -1,7 +1,5 @@
 """Intervals and p-values: Welch's t, always-valid ones, and corrections for many tests."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Rows with no arm or no outcome: an error, or dropped on request and reported."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Sample size, power and detectable effect, from an analysis of made-up arms."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Each row's g and predicted treatment effect."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

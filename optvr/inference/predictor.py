@@ -1,7 +1,5 @@
 """Out-of-fold predictions, made on batches of rows and reduced to moments where the data is."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod

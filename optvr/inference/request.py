@@ -1,7 +1,5 @@
 """From metrics and options to the request that a source answers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from optvr.compiler.centring import factors_of

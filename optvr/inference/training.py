@@ -1,7 +1,5 @@
 """Each fold's model, trained on the sampled rows of the other folds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Warnings for where the normal approximation, or the metric's reading, is doubtful."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a learner is, what it is given, and what it gives back."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol

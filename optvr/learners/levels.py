@@ -1,7 +1,5 @@
 """Shrunken means by level, for a category with more levels than get a feature of their own."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The learners that can be asked for by name."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from optvr.core.errors import DataError

@@ -4,8 +4,6 @@ Candidates are screened by self-normalized t statistics, which one huge value ca
 the survivors are fitted together by a ridge that shrinks each according to its evidence.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's modelling choices: how the arms share a model, and how their rows are weighed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """Boosted trees, sized to the data, stopped early, and dropped if they do not help."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -3,8 +3,6 @@
 Every part then goes through the reader of small files, so the rules do not depend on the size.
 """
 
-from __future__ import annotations
-
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

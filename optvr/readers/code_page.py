@@ -4,8 +4,6 @@ Distinct bytes stay distinct in that reading. So whatever the true code page, th
 same arms, segments and levels, and only the spelling of their names is in doubt.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import pyarrow.compute as pc

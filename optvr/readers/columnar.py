@@ -1,7 +1,5 @@
 """Parquet and Arrow files to cells. Fields of a struct become `outer.inner`."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np

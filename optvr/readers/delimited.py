@@ -4,8 +4,6 @@ Arrow reads a file in which each line is one full row. Anything else goes row by
 `csv` module, which can say on what line the trouble is.
 """
 
-from __future__ import annotations
-
 import csv
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """How a text file is written: its encoding, its delimiter and where its header is."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

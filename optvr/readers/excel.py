@@ -1,7 +1,5 @@
 """One sheet of an xlsx workbook to cells."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """A file's cells, which every format is read into."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Finding the header among a table's first rows."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """From a path, a folder or a pattern to the files of one table, and what each of them holds."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re

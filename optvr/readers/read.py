@@ -1,7 +1,5 @@
 """From a file of any format to grids of the cells that a request needs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path

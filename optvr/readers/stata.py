@@ -1,7 +1,5 @@
 """A Stata file to cells."""
 
-from __future__ import annotations
-
 import io
 import warnings
 

@@ -1,7 +1,5 @@
 """From a path to its bytes, whatever compressed them, and the format that those bytes are in."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import io

@@ -1,7 +1,5 @@
 """Rows of totals, which would pass for one enormous unit."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -48,7 +46,7 @@ def refuse_totals(grid: Grid, labels: Collection[str], options: ReadOptions, at_
 def _first_named_total(cells: pa.ChunkedArray) -> int | None:
     words = pc.unique(cells.filter(pc.invert(pc.ascii_is_decimal(cells))))
     words = words.filter(pc.match_substring_regex(words, _TOTAL))
-    named = np.flatnonzero(mask_of(pc.is_in(cells, words))) if len(words) else []
+    named = np.flatnonzero(mask_of(pc.is_in(cells, words)) if len(words) else False)
     return int(named[0]) if 0 < len(named) <= len(cells) / 3 else None
 
 

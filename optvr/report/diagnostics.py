@@ -1,7 +1,5 @@
 """The outcome of a check, as text, JSON and GitHub annotations."""
 
-from __future__ import annotations
-
 import json
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence

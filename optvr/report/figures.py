@@ -1,7 +1,5 @@
 """Numbers and labels as text for people, rounded without changing what they say."""
 
-from __future__ import annotations
-
 import math
 import unicodedata
 from collections.abc import Iterable

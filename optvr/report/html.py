@@ -1,7 +1,5 @@
 """Results as HTML: a fragment for a notebook, and a page that needs no other file."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """Lines of a terminal table. A long label wraps; a number is never wrapped or cut."""
 
-from __future__ import annotations
-
 import io
 import shutil
 from collections.abc import Iterable, Iterator, Sequence

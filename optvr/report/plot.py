@@ -1,7 +1,5 @@
 """The axis that one metric's intervals share, as percentages of the plot's width."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Every result's per-row predictions, in one file."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import pandas as pd

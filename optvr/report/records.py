@@ -3,8 +3,6 @@
 The names do the arranging: `x_unadjusted` stands beside `x`, and `x_se` is its uncertainty.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """An analysis as lines for a terminal. Users' text never passes through markup."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 
 from rich.text import Text

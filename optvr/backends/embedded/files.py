@@ -1,7 +1,5 @@
 """The sources on embedded DuckDB. Parquet is read where it lies, and all else is staged first."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Parquet files as one table that DuckDB reads where it lies."""
 
-from __future__ import annotations
-
 import glob
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence

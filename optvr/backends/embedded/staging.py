@@ -4,8 +4,6 @@ Text is copied as text, and is read later with the whole column in view. The exc
 is a file's column that holds plain numbers in every part.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """BigQuery, through its client or that client's DB-API connection."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any, Self

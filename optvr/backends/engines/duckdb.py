@@ -1,7 +1,5 @@
 """DuckDB: the user's own connection, or the embedded database that reads files."""
 
-from __future__ import annotations
-
 import os
 import re
 import uuid

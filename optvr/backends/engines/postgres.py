@@ -1,7 +1,5 @@
 """PostgreSQL, through psycopg or psycopg2."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any

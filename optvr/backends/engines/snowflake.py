@@ -1,7 +1,5 @@
 """Snowflake, through its connector."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from optvr.backends.sql.dialect import Dialect

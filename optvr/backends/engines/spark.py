@@ -1,7 +1,5 @@
 """A Spark DataFrame. The driver gets moments and a bounded sample, never the rows."""
 
-from __future__ import annotations
-
 import pickle
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

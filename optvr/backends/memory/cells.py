@@ -1,7 +1,5 @@
 """Which cell each row belongs to, and the checks on units and clusters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product

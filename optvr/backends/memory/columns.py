@@ -1,7 +1,5 @@
 """The numeric columns of a request: its features, and the terms that its outcomes share."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

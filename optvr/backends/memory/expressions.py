@@ -1,7 +1,5 @@
 """Per-unit expressions lowered to NumPy. NaN stands for a missing value."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import reduce
 

@@ -1,7 +1,5 @@
 """Covariates as they come, turned into numeric features."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from optvr.backends.memory.labels import Labels

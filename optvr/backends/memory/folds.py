@@ -1,7 +1,5 @@
 """Folds from a seeded hash of ids, which every engine computes alike."""
 
-from __future__ import annotations
-
 import hashlib
 
 import numpy as np

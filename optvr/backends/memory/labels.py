@@ -1,7 +1,5 @@
 """A column of labels as small integer codes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Each block's rows in order of their cells, which is how the one pass reads them."""
 
-from __future__ import annotations
-
 from functools import cached_property, lru_cache
 
 import numpy as np

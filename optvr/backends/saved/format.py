@@ -1,7 +1,5 @@
 """Format 1 of saved moments: the query whose result describes itself, and that description."""
 
-from __future__ import annotations
-
 import json
 from fractions import Fraction
 from typing import Any

@@ -1,7 +1,5 @@
 """What marks a table as saved moments. It is kept apart so that a look imports no SQL."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """A saved result of the aggregate query as checked rows, from whatever it was saved in."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

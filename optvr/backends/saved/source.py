@@ -1,7 +1,5 @@
 """Saved moments as a source: it answers the requests that the saved sums can, and no others."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations

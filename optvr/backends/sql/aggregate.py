@@ -4,8 +4,6 @@ Each step is read once, by the next one. A step that is read twice would be writ
 disk in full by DuckDB and PostgreSQL.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import reduce
 

@@ -1,7 +1,5 @@
 """The checks on units and clusters that ride along with the aggregate query."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from sqlglot import exp

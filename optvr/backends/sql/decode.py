@@ -1,7 +1,5 @@
 """The rows that the aggregate query returns, as a scan."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import SupportsFloat

@@ -1,7 +1,5 @@
 """A dialect of SQL, and the few helpers from which every query is built."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass

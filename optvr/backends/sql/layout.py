@@ -1,7 +1,5 @@
 """What the aggregate query computes, and under which names: shared by its writer and its reader."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product

@@ -1,7 +1,5 @@
 """Merging scans of disjoint sets of units, whose origins may differ."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace

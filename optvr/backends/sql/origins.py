@@ -1,7 +1,5 @@
 """Origins: the points that values are measured from, so that sums of products keep their digits."""
 
-from __future__ import annotations
-
 from sqlglot import exp
 
 from optvr.backends.sql.dialect import Sql, ref, select

@@ -4,8 +4,6 @@ The engine tallies each column's distinct texts. Those of a plain form, which ma
 back as one example of each form. Only what the engine cannot cast by itself is listed in full.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter

@@ -1,7 +1,5 @@
 """The query that adds each metric's regression target to a table's rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import reduce
 

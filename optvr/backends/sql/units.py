@@ -1,7 +1,5 @@
 """The first step of every query: one row a unit, with its labels, fold, responses, covariates."""
 
-from __future__ import annotations
-
 from sqlglot import exp
 
 from optvr.backends.sql.dialect import Sql, string

@@ -1,7 +1,5 @@
 """A table behind a DB-API connection. Nothing in the database is written."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, ClassVar, Self

@@ -1,7 +1,5 @@
 """A metric's regression target as weights on its responses: v_a / v_g and -v_b / v_g."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction

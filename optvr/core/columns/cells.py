@@ -1,7 +1,5 @@
 """Cells of text before they have a type: cleaning them, and the error for one that has none."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Sequence
 from datetime import date, time, timedelta

@@ -1,7 +1,5 @@
 """Lengths of time as pandas, Python, SQL engines and ISO 8601 write them."""
 
-from __future__ import annotations
-
 import re
 from fractions import Fraction
 

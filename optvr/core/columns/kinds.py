@@ -13,8 +13,6 @@
 `unknown` is for SQL that is written without a look at the table.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Literal

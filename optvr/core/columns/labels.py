@@ -4,8 +4,6 @@ Only an empty cell is missing, so `NA` can be an arm. Two spellings are one labe
 whole column is of one form, as `0` and `0.0` are among numbers. `007` and `7` stay apart.
 """
 
-from __future__ import annotations
-
 import datetime
 import re
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Finding the columns that the user named among those of a table."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """Warnings about labels that are read as they stand, but were probably meant otherwise."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 
 from optvr.core.columns.cells import MISSING

@@ -1,7 +1,5 @@
 """Numbers as people write them: either decimal mark, grouped digits, currency and percent."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
