@@ -39,16 +39,13 @@ def rebind(definition: Definition, columns: Mapping[str, str]) -> Definition:
             known = dict.fromkeys([*definition.templates, *responses, *sorted(read)])
             message = f"There is no response or column `{key}` to bind."
             raise problem("unknown-name", message, None, suggest(key, known, "names"))
-    bound = {
-        name: whole.get(name) or _rebuilt(expr, anywhere, inside)
-        for name, expr in responses.items()
-    }
+    bound = {}
+    for name, expr in responses.items():
+        if name in whole:
+            bound[name] = whole[name]
+        elif isinstance(expr, Call):
+            args = (substitute(arg, inside | anywhere) for arg in expr.args)
+            bound[name] = Call(expr.op, tuple(args))
+        else:
+            bound[name] = substitute(expr, anywhere)
     return replace(definition, responses=bound, templates=templates)
-
-
-def _rebuilt(
-    expr: RowExpr, anywhere: Mapping[RowExpr, RowExpr], inside: Mapping[RowExpr, RowExpr]
-) -> RowExpr:
-    if isinstance(expr, Call):
-        return Call(expr.op, tuple(substitute(arg, {**inside, **anywhere}) for arg in expr.args))
-    return substitute(expr, anywhere)

@@ -44,9 +44,7 @@ def _decode(data: bytes, shown: str) -> Source:
     known = marked_encoding(data) or unmarked_encoding(data)
     encoding = known or "utf-8"
     try:
-        return Source(
-            shown, _INVISIBLE.sub("", _ODD_SPACES.sub(" ", _lines(data.decode(encoding))))
-        )
+        text = _lines(data.decode(encoding))
     except UnicodeDecodeError as error:
         if not known and not is_damaged_utf8(data):
             # Odd spaces are kept, since they may be letters in another code page. The bytes that
@@ -59,6 +57,7 @@ def _decode(data: bytes, shown: str) -> Source:
             "The file may be in a legacy code page, such as Windows-1252."
         )
         raise problem("invalid-encoding", message, span, _ADVICE) from None
+    return Source(shown, _INVISIBLE.sub("", _ODD_SPACES.sub(" ", text)))
 
 
 def _lines(text: str) -> str:

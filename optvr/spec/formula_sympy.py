@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import sympy as sp
 
 from optvr.core.errors import Span
@@ -19,7 +21,6 @@ from optvr.spec.problems import problem
 from optvr.spec.symbols import Scope, split_name
 
 _NAMES = {function: name for name, function in FUNCTIONS.items()}
-_LEAVES = (sp.Symbol, sp.Rational, sp.NumberSymbol)
 
 
 def symbols_in(expr: sp.Expr, role: str, span: Span | None) -> set[sp.Symbol]:
@@ -35,56 +36,45 @@ def symbols_in(expr: sp.Expr, role: str, span: Span | None) -> set[sp.Symbol]:
 
 
 def read_sympy(expr: sp.Expr, scope: Scope, role: str, span: Span | None) -> Formula:
-    reader = _Reader(scope, role, span)
-    with reported_as(role, span):
-        return reader.builder.finish(reader.read(expr))
+    builder = Builder()
 
-
-class _Reader:
-    def __init__(self, scope: Scope, role: str, span: Span | None) -> None:
-        self.scope, self.role, self.span = scope, role, span
-        self.builder = Builder()
-        self._seen: dict[sp.Basic, sp.Expr] = {}
-
-    def read(self, node: sp.Basic) -> sp.Expr:
-        if node not in self._seen:
-            self._seen[node] = self._rebuild(node)
-        return self._seen[node]
-
-    def _rebuild(self, node: sp.Basic) -> sp.Expr:
+    @cache
+    def read(node: sp.Basic) -> sp.Expr:
         name = type(node).__name__
         if isinstance(node, sp.Symbol | sp.Indexed):
-            return self._symbol(node)
-        if isinstance(node, _LEAVES):
+            return _symbol(node, scope, role, span)
+        if isinstance(node, sp.Rational | sp.NumberSymbol):
             return node
         if isinstance(node, sp.Float):
-            return self.builder.number(float(node))
+            return builder.number(float(node))
         if node.is_Atom:
             raise BuildError("undefined-value", f"holds {node}, which is not a real number")
         if name in STEP_FUNCTIONS or name == "Piecewise":
-            raise BuildError(f"{self.role}-not-differentiable", f"uses {name}, which can jump")
+            raise BuildError(f"{role}-not-differentiable", f"uses {name}, which can jump")
         if isinstance(node, sp.Add):
-            return sp.Add(*map(self.read, node.args))
+            return sp.Add(*map(read, node.args))
         if isinstance(node, sp.Mul):
-            return self.builder.product(*map(self.read, node.args))
+            return builder.product(*map(read, node.args))
         if isinstance(node, sp.Pow):
-            return self.builder.power(*map(self.read, node.args))
+            return builder.power(*map(read, node.args))
         if isinstance(node, sp.log) and len(node.args) == 2:
-            return self.read(sp.log(node.args[0]) / sp.log(node.args[1]))
+            return read(sp.log(node.args[0]) / sp.log(node.args[1]))
         if type(node) in _NAMES:
-            return self.builder.call(_NAMES[type(node)], *map(self.read, node.args))
+            return builder.call(_NAMES[type(node)], *map(read, node.args))
         if name in COMPOSITES and type(node).__module__ is not None and len(node.args) == 1:
-            return self.builder.call(name, self.read(node.args[0]))
+            return builder.call(name, read(node.args[0]))
         raise BuildError("unknown-function", f"uses {name}, which a metric cannot hold")
 
-    def _symbol(self, node: sp.Basic) -> sp.Expr:
-        name = node.name
-        if node.is_rational or node.is_real is False or node.is_commutative is False:
-            message = f"assumes too much of `{name}`: a mean is a real number, of any kind"
-            raise BuildError("invalid-value", message)
-        symbol = self.scope.find(*split_name(name), self.role == "h", self.span)
-        if (node.is_positive and not symbol.is_positive) or (
-            node.is_negative and not symbol.is_negative
-        ):
-            raise BuildError("invalid-value", f"uses `{name}` under assumptions that disagree")
-        return symbol
+    with reported_as(role, span):
+        return builder.finish(read(expr))
+
+
+def _symbol(node: sp.Basic, scope: Scope, role: str, span: Span | None) -> sp.Expr:
+    name = node.name
+    if node.is_rational or node.is_real is False or node.is_commutative is False:
+        message = f"assumes too much of `{name}`: a mean is a real number, of any kind"
+        raise BuildError("invalid-value", message)
+    found = scope.find(*split_name(name), role == "h", span)
+    if (node.is_positive and not found.is_positive) or (node.is_negative and not found.is_negative):
+        raise BuildError("invalid-value", f"uses `{name}` under assumptions that disagree")
+    return found

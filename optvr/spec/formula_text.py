@@ -36,10 +36,6 @@ class FormulaReader:
         with reported_as(f"`{node.text}`", node.span):
             return self.builder.finish(self._read(node))
 
-    def _read(self, node: Node) -> sp.Expr:
-        with reported_as(f"`{node.text}`", node.span):
-            return self._build(node)
-
     def _operands(self, node: Node) -> list[sp.Expr]:
         problems, operands = Problems(), []
         for arg in node.args:
@@ -48,22 +44,23 @@ class FormulaReader:
         problems.raise_any()
         return operands
 
-    def _build(self, node: Node) -> sp.Expr:
-        match node.kind:
-            case "number":
-                return sp.Rational(node.number)
-            case "name" | "member":
-                return sp.pi if node.text == "pi" else self.leaf(node)
-            case "call":
-                return self.leaf(node) if node.value in self.leaf_calls else self._call(node)
-            case "neg":
-                return -self._read(node.args[0])
-            case "pow":
-                return self.builder.power(*self._operands(node))
-            case "sum" | "product":
-                return self._chain(node)
-            case "text":
-                raise node.invalid(f"Text has no place in {self.role}.")
+    def _read(self, node: Node) -> sp.Expr:
+        with reported_as(f"`{node.text}`", node.span):
+            match node.kind:
+                case "number":
+                    return sp.Rational(node.number)
+                case "name" | "member":
+                    return sp.pi if node.text == "pi" else self.leaf(node)
+                case "call":
+                    return self.leaf(node) if node.value in self.leaf_calls else self._call(node)
+                case "neg":
+                    return -self._read(node.args[0])
+                case "pow":
+                    return self.builder.power(*self._operands(node))
+                case "sum" | "product":
+                    return self._chain(node)
+                case "text":
+                    raise node.invalid(f"Text has no place in {self.role}.")
         raise self._step(node)
 
     def _chain(self, node: Node) -> sp.Expr:

@@ -34,18 +34,16 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
         problems.raise_any()
     scope = Scope(names, _given_symbols(values))
     scalars = _takes_scalars(spec, short)
-    formulas: dict[str, Formula | Opaque] = {}
     with problems.collect():
         if short and "effect" in values:
-            formulas["f"] = short.effect(values["effect"].text, scope)
+            f: Formula | Opaque = short.effect(values["effect"].text, scope)
         elif "f" in values:
-            formulas["f"] = _read_key(values["f"], "f", scope, scalars, g_size)
-    h = values.get("h", locate(ADDITIVE_H))
+            f = _read_key(values["f"], "f", scope, scalars, g_size)
+    written_h = values.get("h", locate(ADDITIVE_H))
     with problems.collect():
-        formulas["h"] = _read_key(h, "h", scope, scalars, g_size)
+        h = _read_key(written_h, "h", scope, scalars, g_size)
     templates = short.templates if short else {}
-    with problems.collect():
-        positive = _read_positive(values.get("positive", locate([])).items, names, templates)
+    positive = _read_positive(values.get("positive", locate([])), names, templates, problems)
     problems.raise_any()
     return Definition(
         name=values["name"].text.strip() if "name" in values else None,
@@ -55,9 +53,9 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
         mu0=scope.means("mu0"),
         g1=scope.g_means("g1"),
         g0=scope.g_means("g0"),
-        f=formulas["f"],
-        h=formulas["h"],
-        h_text=h.text or None,
+        f=f,
+        h=h,
+        h_text=written_h.text or None,
         positive=_with_assumed(positive, scope),
         null_value=float(values["null_value"].text) if "null_value" in values else None,
         statistic=short.statistic(scope) if short else None,
@@ -153,16 +151,15 @@ def _read_key(
 
 
 def _read_positive(
-    items: list[Located], names: list[str], templates: Mapping[str, Mapping[str, str]]
+    node: Located, names: list[str], templates: Mapping[str, Mapping[str, str]], problems: Problems
 ) -> set[str]:
-    positive, problems = set[str](), Problems()
-    for item in items:
+    positive = set[str]()
+    for item in node.items:
         template = find_template(item.text, templates)
         meant = [item.text] if item.text in names or not template else templates[template].values()
         if not set(meant) <= set(names):
             problems.found += unknown_response(item.text, names, item.span).diagnostics
         positive.update(meant)
-    problems.raise_any()
     return positive
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -77,7 +76,7 @@ class Numeral:
     def read(self, node: Located, what: str) -> Located:
         value = node.value
         text = str(value).strip() if isinstance(value, str | Real) else ""
-        if not _NUMBER.fullmatch(text) or len(text) > 30 or not math.isfinite(float(text)):
+        if not _NUMBER.fullmatch(text) or len(text) > 30:
             raise _mismatch(node, what, "a number, such as 2 or 0.5")
         if self.bounds:
             low, high = self.bounds

@@ -111,9 +111,7 @@ class ShortForm:
         return self._covariance(x, y)
 
     def _mean(self, expr: RowExpr) -> sp.Symbol:
-        if expr not in self._means:
-            self._means[expr] = sp.Symbol(f"mean {len(self._means)}", real=True)
-        return self._means[expr]
+        return self._means.setdefault(expr, sp.Symbol(f"mean {len(self._means)}", real=True))
 
     def _covariance(self, x: RowExpr, y: RowExpr) -> sp.Expr:
         product_of_means = self._mean(x) * self._mean(y)
