@@ -6,7 +6,7 @@ A result encloses the expression's values at those points of the input where it 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from typing import NamedTuple
 
 import mpmath
@@ -41,6 +41,8 @@ class Interval(NamedTuple):
 
 
 EVERYTHING = Interval(-INF, INF)
+_FROM_ZERO, _FROM_ONE = Interval(MP.zero, INF), Interval(MP.one, INF)
+_WITHIN_ONE = Interval(-MP.one, MP.one)
 
 
 @lru_cache(maxsize=4096)
@@ -72,103 +74,88 @@ def float_at(expr: sp.Expr, point: Mapping[sp.Symbol, float]) -> float:
 
 @cache
 def _backend(bits: int) -> Backend:
-    return _Arithmetic(bits).table()
+    wide = mpmath.MPContext()
+    wide.prec = bits + 40
 
+    def native(operation: Callable[..., _Raw]) -> Callable[..., Interval]:
+        return lambda *xs: _wrap(operation(*map(_unwrap, xs), bits))
 
-class _Arithmetic:
-    def __init__(self, bits: int) -> None:
-        self.bits = bits
-        self.wide = mpmath.MPContext()
-        self.wide.prec = bits + 40
+    def periodic(operation: Callable[..., _Raw], limits: Interval) -> Callable[..., Interval]:
+        return lambda x: native(operation)(x) if max(map(abs, x)) < _HUGE else limits
 
-    def table(self) -> Backend:
-        add, mul = self._native(libmp.mpi_add), self._native(libmp.mpi_mul)
-        wide, one = self.wide, MP.one
-        log = self._increasing(wide.log, Interval(MP.zero, INF))
-        exp = self._increasing(wide.exp, limits=Interval(MP.zero, INF))
-        asin = self._increasing(wide.asin, Interval(-one, one))
-        cosh = self._increasing(wide.cosh, limits=Interval(one, INF))
-        return {
-            "number": self._number,
-            "pi": self._pi,
-            "add": lambda *terms: reduce(add, terms),
-            "mul": lambda *factors: reduce(mul, factors),
-            "integer_power": self._integer_power,
-            "power": lambda base, exponent: exp(mul(log(base), exponent)),
-            "sqrt": self._increasing(wide.sqrt, Interval(MP.zero, INF)),
-            "exp": exp,
-            "log": log,
-            "sin": self._periodic(libmp.mpi_sin, Interval(-one, one)),
-            "cos": self._periodic(libmp.mpi_cos, Interval(-one, one)),
-            "tan": self._periodic(libmp.mpi_tan, EVERYTHING),
-            "asin": asin,
-            "acos": lambda x: add(mul(self._pi(), self._number(1, 2)), mul(asin(x), _MINUS_ONE)),
-            "atan": self._increasing(wide.atan),
-            "sinh": self._increasing(wide.sinh, limits=EVERYTHING),
-            "cosh": lambda x: cosh(self._native(libmp.libmpi.mpi_abs)(x)),
-            "tanh": self._increasing(wide.tanh, limits=Interval(-one, one)),
-            "erf": self._increasing(wide.erf, limits=Interval(-one, one)),
-            "asinh": self._increasing(wide.asinh),
-            "acosh": self._increasing(wide.acosh, Interval(one, INF)),
-            "atanh": self._increasing(wide.atanh, Interval(-one, one)),
-            "abs": self._native(libmp.libmpi.mpi_abs),
-            "sign": lambda x: Interval(MP.sign(x.low), MP.sign(x.high)),
-            "min": lambda *xs: Interval(min(x.low for x in xs), min(x.high for x in xs)),
-            "max": lambda *xs: Interval(max(x.low for x in xs), max(x.high for x in xs)),
-        }
+    def number(p: int, q: int) -> Interval:
+        return _wrap([libmp.from_rational(p, q, bits, rounding) for rounding in "fc"])
 
-    def _native(self, operation: Callable[..., _Raw]) -> Callable[..., Interval]:
-        return lambda *xs: _wrap(operation(*map(_unwrap, xs), self.bits))
-
-    def _number(self, p: int, q: int) -> Interval:
-        return _wrap([libmp.from_rational(p, q, self.bits, rounding) for rounding in "fc"])
-
-    def _pi(self) -> Interval:
-        return _wrap([libmp.mpf_pi(self.bits, rounding) for rounding in "fc"])
-
-    def _integer_power(self, base: Interval, exponent: int) -> Interval:
+    def integer_power(base: Interval, exponent: int) -> Interval:
         if exponent < 0 and base.low == base.high == 0:
             raise ZeroDivisionError
-        return _wrap(libmp.mpi_pow_int(_unwrap(base), exponent, self.bits))
+        return _wrap(libmp.mpi_pow_int(_unwrap(base), exponent, bits))
 
-    def _periodic(
-        self, operation: Callable[..., _Raw], limits: Interval
-    ) -> Callable[..., Interval]:
-        native = self._native(operation)
-        return lambda x: native(x) if max(abs(x.low), abs(x.high)) < _HUGE else limits
-
-    def _increasing(
-        self,
-        function: Callable[[Real], Real],
-        domain: Interval = EVERYTHING,
-        limits: Interval | None = None,
-    ) -> Callable[[Interval], Interval]:
-        """An increasing function. `limits` bound it where a huge argument is too costly."""
-
-        def bound(x: Real, side: int) -> Real:
-            if limits and abs(x) > _HUGE:
-                if x * side > 0:
-                    return limits[side > 0]
-                x = -side * _HUGE
-            value = function(self.wide.convert(x))
-            if self.wide.isfinite(value):
-                value += side * self.wide.ldexp(abs(value), -self.bits)
-            value = MP.make_mpf(value._mpf_)
-            return min(max(value, limits.low), limits.high) if limits else value
-
-        def apply(x: Interval) -> Interval:
-            low, high = max(x.low, domain.low), min(x.high, domain.high)
-            if low > high:
-                raise ValueError("outside the domain")
-            result = Interval(bound(low, -1), bound(high, 1))
-            if result.low == INF or result.high == -INF:
-                raise ValueError("at a pole")
-            return result
-
-        return apply
+    increasing = partial(_increasing, wide, bits)
+    add, mul, size = map(native, (libmp.mpi_add, libmp.mpi_mul, libmp.libmpi.mpi_abs))
+    pi = _wrap([libmp.mpf_pi(bits, rounding) for rounding in "fc"])
+    log, exp = increasing(wide.log, _FROM_ZERO), increasing(wide.exp, limits=_FROM_ZERO)
+    asin, cosh = increasing(wide.asin, _WITHIN_ONE), increasing(wide.cosh, limits=_FROM_ONE)
+    return {
+        "number": number,
+        "pi": lambda: pi,
+        "add": lambda *terms: reduce(add, terms),
+        "mul": lambda *factors: reduce(mul, factors),
+        "integer_power": integer_power,
+        "power": lambda base, exponent: exp(mul(log(base), exponent)),
+        "sqrt": increasing(wide.sqrt, _FROM_ZERO),
+        "exp": exp,
+        "log": log,
+        "sin": periodic(libmp.mpi_sin, _WITHIN_ONE),
+        "cos": periodic(libmp.mpi_cos, _WITHIN_ONE),
+        "tan": periodic(libmp.mpi_tan, EVERYTHING),
+        "asin": asin,
+        "acos": lambda x: add(mul(pi, number(1, 2)), mul(asin(x), number(-1, 1))),
+        "atan": increasing(wide.atan),
+        "sinh": increasing(wide.sinh, limits=EVERYTHING),
+        "cosh": lambda x: cosh(size(x)),
+        "tanh": increasing(wide.tanh, limits=_WITHIN_ONE),
+        "erf": increasing(wide.erf, limits=_WITHIN_ONE),
+        "asinh": increasing(wide.asinh),
+        "acosh": increasing(wide.acosh, _FROM_ONE),
+        "atanh": increasing(wide.atanh, _WITHIN_ONE),
+        "abs": size,
+        "sign": lambda x: Interval(MP.sign(x.low), MP.sign(x.high)),
+        "min": lambda *xs: Interval(min(x.low for x in xs), min(x.high for x in xs)),
+        "max": lambda *xs: Interval(max(x.low for x in xs), max(x.high for x in xs)),
+    }
 
 
-_MINUS_ONE = Interval.at(-1)
+def _increasing(
+    wide: mpmath.MPContext,
+    bits: int,
+    function: Callable[[Real], Real],
+    domain: Interval = EVERYTHING,
+    limits: Interval | None = None,
+) -> Callable[[Interval], Interval]:
+    """An increasing function. `limits` bound it where a huge argument is too costly."""
+
+    def bound(x: Real, side: int) -> Real:
+        if limits and abs(x) > _HUGE:
+            if x * side > 0:
+                return limits[side > 0]
+            x = -side * _HUGE
+        value = function(wide.convert(x))
+        if wide.isfinite(value):
+            value += side * wide.ldexp(abs(value), -bits)
+        value = MP.make_mpf(value._mpf_)
+        return min(max(value, limits.low), limits.high) if limits else value
+
+    def apply(x: Interval) -> Interval:
+        low, high = max(x.low, domain.low), min(x.high, domain.high)
+        if low > high:
+            raise ValueError("outside the domain")
+        result = Interval(bound(low, -1), bound(high, 1))
+        if result.low == INF or result.high == -INF:
+            raise ValueError("at a pole")
+        return result
+
+    return apply
 
 
 def _unwrap(x: Interval) -> _Raw:
