@@ -8,6 +8,7 @@ argument's factors, which is valid wherever the expression is defined at all.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import sympy as sp
 
@@ -45,12 +46,6 @@ def looks_zero(expr: sp.Expr, domain: Domain, count: int = PLAIN) -> bool:
             return False
         seen |= bool(bounds.high - bounds.low < 1e-20)
     return seen
-
-
-def is_plainly_zero(expr: sp.Expr) -> bool:
-    """Whether `expr` looks like 0 at sample points from all of the real numbers."""
-    symbols = sorted(expr.free_symbols, key=str)
-    return expr == 0 or (bool(symbols) and looks_zero(expr, Domain(symbols, ()), 3 * PLAIN))
 
 
 def as_constant(expr: sp.Expr, domain: Domain) -> sp.Expr | None:
@@ -129,19 +124,14 @@ def _shortest(expr: sp.Expr) -> sp.Expr:
 class _Rewriter:
     def __init__(self, cell: Cell) -> None:
         self.cell = cell
-        self._seen: dict[sp.Expr, sp.Expr] = {}
-
-    def rewrite(self, expr: sp.Expr) -> sp.Expr:
-        if not expr.args:
-            return expr
-        if expr not in self._seen:
-            self._seen[expr] = self._rewrite(expr)
-        return self._seen[expr]
+        self.rewrite = cache(self._rewrite)
 
     def resolve_corners(self, expr: sp.Expr) -> sp.Expr:
         return expr.replace(lambda e: isinstance(e, CORNERS), self._corner)
 
     def _rewrite(self, expr: sp.Expr) -> sp.Expr:
+        if not expr.args:
+            return expr
         if isinstance(expr, sp.log):
             factors = self._factors(expr.args[0])
             return sp.Add(*(power * sp.log(self._magnitude(base)) for base, power in factors))

@@ -211,18 +211,16 @@ def _exact_limit(expr: sp.Expr, x: sp.Symbol, place: Number, inward: int) -> Num
     path = -inward * t if MP.isinf(place.value) else place.exact + inward / t
     moved = expr.xreplace({x: path}).rewrite([sp.sinh, sp.cosh, sp.tanh], sp.exp)
     try:
-        limit = (
-            _rational_limit(moved, t)
-            if moved.is_rational_function(t)
-            else sp.limit(moved, t, sp.oo)
-        )
+        limit = _limit_at_infinity(moved, t)
         number = Number.of(limit) if limit.is_extended_real else None
     except BEYOND_REACH:
         return None
     return None if number is None or MP.isnan(number.value) else number
 
 
-def _rational_limit(expr: sp.Expr, t: sp.Symbol) -> sp.Expr:
+def _limit_at_infinity(expr: sp.Expr, t: sp.Symbol) -> sp.Expr:
+    if not expr.is_rational_function(t):
+        return sp.limit(expr, t, sp.oo)
     top, bottom = (sp.Poly(part, t) for part in expr.as_numer_denom())
     ratio = top.LC() / bottom.LC()
     if top.degree() > bottom.degree():

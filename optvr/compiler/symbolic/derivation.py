@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from optvr.compiler.symbolic.algebra import is_plainly_zero
+from optvr.compiler.symbolic.algebra import looks_zero
 from optvr.compiler.symbolic.calculus import derivative, gradient
 from optvr.compiler.symbolic.domain import Domain, sign_guards
 from optvr.compiler.symbolic.lowering import Program
+from optvr.compiler.symbolic.sampling import PLAIN
 from optvr.spec.builder import Formula, Guard, real_form
 from optvr.spec.definition import Definition, JaxFunction, Opaque
 from optvr.spec.symbols import MU_G, F
@@ -184,9 +185,10 @@ class Derivation:
 def collapses(before: Guard, after: Guard, same: Mapping[sp.Expr, sp.Expr]) -> bool:
     """Whether the substitution `same`, which gave `after`, made a guard 0 everywhere."""
     symbols = before.expr.free_symbols
-    return bool(symbols & set(same) and symbols & set(same.values())) and is_plainly_zero(
-        after.expr
-    )
+    if not (symbols & set(same) and symbols & set(same.values())):
+        return False
+    left = sorted(after.expr.free_symbols, key=str)
+    return after.expr == 0 or (bool(left) and looks_zero(after.expr, Domain(left, ()), 3 * PLAIN))
 
 
 def _mentions_f(h: Formula) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -70,7 +70,8 @@ class Domain:
         for chosen in (linked, wanted):
             ordered = [symbol for symbol in self.symbols if symbol in chosen]
             choices = [self.segments(symbol) for symbol in ordered]
-            if math.prod(map(len, choices)) <= _MOST_CELLS and self._certain(ordered):
+            certain = all(self._lines[symbol][1] for symbol in ordered)
+            if certain and math.prod(map(len, choices)) <= _MOST_CELLS:
                 boxes = (dict(zip(ordered, parts, strict=True)) for parts in product(*choices))
                 return [cell for box in boxes if not (cell := Cell(self, box)).is_outside()]
         return [self.whole()]
@@ -80,8 +81,10 @@ class Domain:
         return all(cell.bounds(expr).sign for cell in self.cells([expr]))
 
     def extent(self, symbol: sp.Symbol) -> Interval:
-        parts = self.segments(symbol)
-        if not parts or not self._certain([symbol]):
+        if symbol not in self.symbols:  # it is a positive symbol that `_restated` made
+            return Interval(MP.zero, INF)
+        parts, certain = self._lines[symbol]
+        if not parts or not certain:
             return EVERYTHING
         return Interval(parts[0].left.value, parts[-1].right.value)
 
@@ -91,9 +94,6 @@ class Domain:
             return True
         needs = [guard.expr for guard in self.joint if guard.kind == "positive"]
         return any(-expr in needs or not self.cells([expr]) for expr in needs)
-
-    def _certain(self, symbols: Sequence[sp.Symbol]) -> bool:
-        return all(self._lines[symbol][1] for symbol in symbols)
 
 
 def holds_at(guard: Guard, point: Mapping[sp.Symbol, float]) -> bool:
@@ -146,11 +146,7 @@ class Cell:
         return enclose(expr, {symbol: self._side(symbol) for symbol in expr.free_symbols})
 
     def _side(self, symbol: sp.Symbol) -> Interval:
-        if symbol in self.sides:
-            return self.sides[symbol].interval
-        if symbol in self.domain.symbols:
-            return self.domain.extent(symbol)
-        return Interval(MP.zero, INF)  # the symbol is a positive one that `_restated` made
+        return self.sides[symbol].interval if symbol in self.sides else self.domain.extent(symbol)
 
     def _plain_sign(self, expr: sp.Expr) -> int:
         for guard in self.domain.guards:

@@ -17,6 +17,7 @@ Point = Mapping[str, float]  # the same by the symbols' names, as verdicts repor
 
 PLAIN = 8  # the first points have short, moderate coordinates, to be quoted in messages
 _REDRAWS = 60
+_DESCENT_STEPS = 250
 
 
 def constants_in(exprs: Iterable[sp.Expr]) -> list[float]:
@@ -100,13 +101,11 @@ class _Draw:
 _STYLES = ("moderate", "moderate", "wide", "wide", "scaled", "close", "landmark", "landmark")
 
 
-def descend(
-    domain: Domain, start: Sample, cost: Callable[[Sample], float], steps: int = 250
-) -> Sample:
+def descend(domain: Domain, start: Sample, cost: Callable[[Sample], float]) -> Sample:
     """A point of the domain with a cost no higher than at `start`, by a seeded local search."""
     generator = random.Random(0)
     best, lowest = start, cost(start)
-    for _ in range(steps):
+    for _ in range(_DESCENT_STEPS):
         if lowest <= 0:
             break
         reach = 10 ** generator.uniform(-5, 0.7)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -229,19 +229,12 @@ def between(low: Real, high: Real) -> Real:
 def crossing(expr: sp.Expr, x: sp.Symbol, low: Real, high: Real) -> Number:
     """The place between two finite points where `expr` changes sign."""
     root = _refine(lambda c: value_at(expr, {x: c}), low, high)
-    for guess in _plain_numbers(root):
-        if low <= guess <= high and expr.xreplace({x: guess}) == 0:
+    if abs(root) < 100:  # it may be a plain fraction
+        guess = sp.Rational(float(root)).limit_denominator(100)
+        is_near = abs(root) < 1e-30 or Number.of(guess).ties(root)
+        if is_near and low <= guess <= high and expr.xreplace({x: guess}) == 0:
             return Number.of(guess)
     return Number(root)
-
-
-def _plain_numbers(value: Real) -> Iterator[sp.Expr]:
-    if abs(value) < 1e-30:
-        yield sp.S.Zero
-    elif abs(value) < 100:
-        simple = sp.Rational(float(value)).limit_denominator(100)
-        if Number.of(simple).ties(value):
-            yield simple
 
 
 def _refine(function: Callable[[Real], Real], low: Real, high: Real) -> Real:
