@@ -8,10 +8,10 @@ from types import ModuleType
 
 from optvr.compiler import cancellation, smoothness
 from optvr.compiler.feasibility.decision import decide
-from optvr.compiler.feasibility.vector import Reduction, reduce_to_scalar
+from optvr.compiler.feasibility.vector import reduce_to_scalar
 from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.proof import Proof
-from optvr.compiler.repairs import Repairs
+from optvr.compiler.repairs import with_repairs
 from optvr.compiler.review import Review
 from optvr.compiler.smoothness import AtNoEffect
 from optvr.compiler.symbolic.deadline import BEYOND_REACH, attempt, within
@@ -40,7 +40,7 @@ def review_spec(spec: Located, time_limit: float, g_size: int | None = None) -> 
         return Review(written, (name or spec).span, error.diagnostics)
     review = _run_passes(definition, time_limit)
     diagnostics = tuple(
-        _with_repairs(d, definition, time_limit) if d.code in _MAY_BE_REPAIRED else d
+        with_repairs(d, definition, _is_feasible, time_limit) if d.code in _MAY_BE_REPAIRED else d
         for d in review.diagnostics
     )
     proof = review.proof and replace(review.proof, diagnostics=diagnostics)
@@ -88,7 +88,10 @@ def _run_passes(definition: Definition, time_limit: float) -> Review:
         message = "h has no slope where g1 = g0, and randomization puts the two means there."
         return review.with_diagnostics(Diagnostic("h-not-differentiable", message, span))
 
-    scalar, verdict, reduction = _decide(derivation, time_limit)
+    if derivation.g1.name == "g1":  # a component of a vector g has a name such as `g1.y`
+        scalar, verdict, reduction = derivation, decide(derivation, time_limit), None
+    else:
+        scalar, verdict, reduction = reduce_to_scalar(derivation, time_limit)
     if verdict.status == "feasible" and None in (no_effect, uses_g, is_smooth):
         verdict = Feasibility("undecided", "f and h could not be shown to be differentiable.")
     review = replace(review, feasibility=verdict).with_diagnostics(*_about_verdict(verdict, span))
@@ -105,12 +108,6 @@ def _checks(is_symbolic: bool) -> ModuleType:
     from optvr.compiler import opaque
 
     return opaque
-
-
-def _decide(derivation: Derivation, time_limit: float) -> Reduction:
-    if derivation.g1.name == "g1":  # a component of a vector g has a name such as `g1.y`
-        return Reduction(derivation, decide(derivation, time_limit))
-    return reduce_to_scalar(derivation, time_limit)
 
 
 def _about_f(
@@ -158,17 +155,3 @@ def _about_verdict(verdict: Feasibility, span: Span | None) -> Iterator[Diagnost
 def _is_feasible(definition: Definition, time_limit: float) -> bool:
     proof = _run_passes(definition, time_limit).proof
     return proof is not None and proof.feasibility.status == "feasible"
-
-
-def _with_repairs(diagnostic: Diagnostic, definition: Definition, time_limit: float) -> Diagnostic:
-    repairs, hints = Repairs(definition, _is_feasible, time_limit), []
-    shifted = repairs.shifted() if diagnostic.code == "infeasible" else None
-    additive = repairs.additive()
-    if diagnostic.code in ("cancellation-fails", "conditional") and (names := repairs.positive()):
-        hints.append(f"If those means are always above 0, add `positive: [{', '.join(names)}]`.")
-    if shifted:
-        hints.append(f"Shift g by a constant, which keeps the variance: `h: {shifted}`.")
-    if additive:
-        hints.append(f"{'Or use' if hints else 'Use'} the additive form: `h: {additive}`.")
-    offered = tuple(filter(None, (shifted, additive)))
-    return replace(diagnostic, hint="\n".join(hints) or None, repairs=offered)

@@ -15,8 +15,7 @@ from optvr.compiler.symbolic.deadline import attempt
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.intervals import float_at
 from optvr.compiler.symbolic.sampling import PLAIN, sample
-from optvr.core.errors import SpecError
-from optvr.spec.builder import Formula
+from optvr.core.errors import Diagnostic, SpecError
 from optvr.spec.definition import Definition, Opaque
 from optvr.spec.formula_text import read_formula
 from optvr.spec.front_end import ADDITIVE_H
@@ -32,51 +31,61 @@ _SHIFTS = ("1", "-1", "2", "-2")
 _G = re.compile(r"(?<![\w.\"'])g[01](?!\w)(?:\.\w+|\[[^]]*\])?")
 
 
-class Repairs:
-    def __init__(self, definition: Definition, passes: Judge, time_limit: float) -> None:
-        self.definition, self.passes, self.time_limit = definition, passes, time_limit
+def with_repairs(
+    diagnostic: Diagnostic, definition: Definition, passes: Judge, time_limit: float
+) -> Diagnostic:
+    """The diagnostic, with a hint for each change that makes the metric pass."""
+    hints, repairs = [], []
+    if diagnostic.code == "infeasible" and (h := _shifted(definition, passes, time_limit)):
+        repairs.append(h)
+        hints.append(f"Shift g by a constant, which keeps the variance: `h: {h}`.")
+    may_need_signs = diagnostic.code in ("cancellation-fails", "conditional")
+    if may_need_signs and (names := _positive(definition, passes, time_limit)):
+        hints.append(f"If those means are always above 0, add `positive: [{', '.join(names)}]`.")
+    if _h_passes(ADDITIVE_H, definition, passes, time_limit):
+        repairs.append(ADDITIVE_H)
+        hints.append(f"{'Or use' if hints else 'Use'} the additive form: `h: {ADDITIVE_H}`.")
+    return replace(diagnostic, hint="\n".join(hints) or None, repairs=tuple(repairs))
 
-    def additive(self) -> str | None:
-        return ADDITIVE_H if self._h_passes(ADDITIVE_H, self.time_limit) else None
 
-    def shifted(self) -> str | None:
-        """h with a constant added to g, which keeps the variance (the paper's Lemma 1)."""
-        stop = time.monotonic() + self.time_limit / 2
-        for text in self._shifts():
-            if (left := stop - time.monotonic()) > 0 and self._h_passes(text, left):
-                return text
+def _shifted(definition: Definition, passes: Judge, time_limit: float) -> str | None:
+    """h with a constant added to g, which keeps the variance (the paper's Lemma 1)."""
+    if isinstance(definition.h, Opaque):
         return None
+    stop = time.monotonic() + time_limit / 2
+    written = definition.h_text or spec_text(_in_terms_of_f(definition.h.expr, definition))
+    for shift in _shifts(definition, time_limit / 4):
+        text = _shift_text(written, shift)
+        if (left := stop - time.monotonic()) > 0 and _h_passes(text, definition, passes, left):
+            return text
+    return None
 
-    def positive(self) -> tuple[str, ...] | None:
-        """Responses that, if declared positive, make the metric pass as it is."""
-        definition = self.definition
-        rest = tuple(name for name in definition.responses if name not in definition.positive)
-        singles = [(name,) for name in rest] if 1 < len(rest) <= 3 else []
-        for names in [*singles, rest] if rest else ():
-            declared = (*definition.positive, *names)
-            if self.passes(replace(definition, positive=declared), self.time_limit / 4):
-                return declared
-        return None
 
-    def _shifts(self) -> Iterator[str]:
-        definition, h = self.definition, self.definition.h
-        if isinstance(h, Formula):
-            text = definition.h_text or spec_text(_in_terms_of_f(h.expr, definition))
-            yield from (_shift_text(text, shift) for shift in _SHIFTS)
-            solved: list[str] = attempt(self.time_limit / 4, lambda: _solved_shifts(definition), [])
-            yield from (_shift_text(text, shift) for shift in solved if shift not in _SHIFTS)
+def _positive(definition: Definition, passes: Judge, time_limit: float) -> tuple[str, ...] | None:
+    """Responses that, if declared positive, make the metric pass as it is."""
+    rest = tuple(name for name in definition.responses if name not in definition.positive)
+    singles = [(name,) for name in rest] if 1 < len(rest) <= 3 else []
+    for names in [*singles, rest] if rest else ():
+        declared = (*definition.positive, *names)
+        if passes(replace(definition, positive=declared), time_limit / 4):
+            return declared
+    return None
 
-    def _h_passes(self, text: str, time_limit: float) -> bool:
-        definition = self.definition
-        scope = Scope(list(definition.responses), [*definition.mu1, *definition.mu0])
-        try:
-            h = read_formula(parse(locate(text)), scope, "h")
-        except SpecError:
-            return False
-        repaired = replace(
-            definition, h=h, h_text=text, g1=scope.g_means("g1"), g0=scope.g_means("g0")
-        )
-        return self.passes(repaired, time_limit)
+
+def _h_passes(text: str, definition: Definition, passes: Judge, time_limit: float) -> bool:
+    scope = Scope(list(definition.responses), [*definition.mu1, *definition.mu0])
+    try:
+        h = read_formula(parse(locate(text)), scope, "h")
+    except SpecError:
+        return False
+    g1, g0 = scope.g_means("g1"), scope.g_means("g0")
+    return passes(replace(definition, h=h, h_text=text, g1=g1, g0=g0), time_limit)
+
+
+def _shifts(definition: Definition, time_limit: float) -> Iterator[str]:
+    yield from _SHIFTS
+    solved: list[str] = attempt(time_limit, lambda: _solved_shifts(definition), [])
+    yield from (shift for shift in solved if shift not in _SHIFTS)
 
 
 def _shift_text(text: str, shift: str) -> str:
