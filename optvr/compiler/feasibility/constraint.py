@@ -12,7 +12,6 @@ import sympy as sp
 from optvr.compiler.symbolic.algebra import as_constant, tidy
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.sampling import Sample
-from optvr.spec.builder import Guard
 from optvr.spec.printing import spec_text
 from optvr.spec.symbols import GAMMA, MU_G
 
@@ -24,18 +23,9 @@ class Constraint:
 
     def __init__(self, derivation: Derivation) -> None:
         self.derivation, self.domain = derivation, derivation.domain.with_gamma()
-
-    @property
-    def v_g(self) -> sp.Expr:
-        return self.derivation.v_g
-
-    @property
-    def left(self) -> sp.Expr:
-        return self.v_g * MU_G
-
-    @property
-    def guards(self) -> tuple[Guard, ...]:
-        return self.derivation.h_guards
+        self.v_g: sp.Expr = derivation.v_g
+        self.left = self.v_g * MU_G
+        self.guards = derivation.h_guards
 
     @cached_property
     def raw_ends(self) -> tuple[sp.Expr, sp.Expr]:

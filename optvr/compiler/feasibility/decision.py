@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from functools import partial
 from itertools import islice
 
 import sympy as sp
@@ -75,25 +76,22 @@ def _judge(method: Method, constraint: Constraint, time_limit: float) -> Feasibi
     exprs = [constraint.v_g, *constraint.raw_ends, *(guard.expr for guard in constraint.guards)]
     count = _SEARCHED_POINTS if isinstance(method, RootSearch) else _POINTS
     points = sample(domain, count, constants_in(exprs))
-    seen = Witnesses().examined(method.has_root, islice(points, 2))
-    proved = seen.answer is not None and attempt(
-        time_limit / 3, lambda: method.proves(bool(seen.answer)), False
-    )
+    seen = Witnesses(method.has_root)
+    seen.examine(islice(points, 2))
+    answer = seen.answer
+    proved = answer is not None and attempt(time_limit / 3, lambda: method.proves(answer), False)
     if not proved:
-        seen = seen.examined(method.has_root, points)
+        seen.examine(points)
     if not proved and seen.answer is not None:
-        seen = seen.examined(method.has_root, _local_searches(method, domain, seen))
+        seen.examine(_local_searches(method, domain, seen.points[seen.answer], seen.answer))
     return _verdict(method, seen, proved)
 
 
-def _local_searches(method: Method, domain: Domain, seen: Witnesses) -> Iterable[Sample]:
+def _local_searches(
+    method: Method, domain: Domain, points: list[Sample], answer: bool
+) -> Iterable[Sample]:
     """Search for the other answer, from the points nearest to it and from some plain ones."""
-    answer = bool(seen.answer)
-    points = seen.points(answer)
-
-    def margin(point: Sample) -> float:
-        return method.margin(point, answer)
-
+    margin = partial(method.margin, answer=answer)
     for start in [*sorted(points, key=margin)[:_DESCENTS], *points[: PLAIN // 2]]:
         if math.isfinite(margin(start)):
             yield descend(domain, start, margin)
@@ -112,9 +110,8 @@ def _verdict(method: Method, seen: Witnesses, proved: bool) -> Feasibility:
         return NO_POINTS
     evidence = method.reason(seen.answer)
     if not proved:
-        evidence += (
-            f" This is not proved, but held at all {len(seen.points(seen.answer))} points tried."
-        )
+        count = len(seen.points[seen.answer])
+        evidence += f" This is not proved, but held at all {count} points tried."
     if seen.answer:
         return Feasibility("feasible", evidence, proved, method.root(), landmarks=landmarks)
     return Feasibility("infeasible", evidence, proved, point=seen.first(False))

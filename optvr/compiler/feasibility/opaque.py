@@ -24,8 +24,8 @@ def search_feasibility(derivation: Derivation) -> Feasibility:
 
     all_means, _, gammas = derivation.autodiff.points
     rows = np.column_stack([all_means, gammas])[:_SOLVED_POINTS].tolist()
-    points = (dict(zip((*derivation.means, GAMMA), row, strict=True)) for row in rows)
-    seen = Witnesses().examined(has_root, points)
+    seen = Witnesses(has_root)
+    seen.examine(dict(zip((*derivation.means, GAMMA), row, strict=True)) for row in rows)
     if seen.is_mixed:
         hit, miss = seen.first(True), seen.first(False)
         evidence = f"A search found a root at {describe(hit)}, and none at {describe(miss)}."
@@ -33,7 +33,7 @@ def search_feasibility(derivation: Derivation) -> Feasibility:
         return Feasibility("conditional", evidence, condition=condition, point=miss)
     if seen.answer is None:
         return NO_POINTS
-    tried = f"{len(seen.found)} points tried"
+    tried = f"{len(seen.points[seen.answer])} points tried"
     if seen.answer:
         return Feasibility("feasible", f"A search found a root at all {tried}.")
     evidence = f"A search found no root at any of the {tried}."

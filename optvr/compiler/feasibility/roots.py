@@ -7,7 +7,6 @@ root nearest 0, and the positive one of a tie.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +23,10 @@ _SECTIONS = np.linspace(0.0, 1.0, 33)
 _MOST_EDGES = 12
 _MOST_MINIMA = 6
 
+_POWERS = np.concatenate([np.arange(-300, 301, 2.0), np.arange(-240, 241) / 12])
+_SIZES = np.concatenate([10.0**_POWERS, np.arange(1, 321) / 16])
+_GRID = np.concatenate([-_SIZES, [0.0], _SIZES])
+
 
 def choose_root(
     slope: Slope,
@@ -33,15 +36,7 @@ def choose_root(
 ) -> float | None:
     """The first root by the rule above that `accept` confirms."""
     with np.errstate(all="ignore"):
-        search = _Search(slope, rhs)
-        return next(filter(accept, search.roots(landmarks)), None)
-
-
-@cache
-def _grid() -> Floats:
-    powers = np.concatenate([np.arange(-300, 301, 2.0), np.arange(-240, 241) / 12])
-    sizes = np.concatenate([10.0**powers, np.arange(1, 321) / 16])
-    return np.concatenate([-sizes, [0.0], sizes])
+        return next(filter(accept, _Search(slope, rhs).roots(landmarks)), None)
 
 
 def _around(centres: Iterable[float]) -> Floats:
@@ -64,7 +59,7 @@ class _Search:
             v_g = self.slope(np.zeros(len(_SECTIONS)))[0][0]
             yield from [0.0] if np.isfinite(v_g) and v_g != 0 else []
             return
-        c = np.unique(np.concatenate([_grid(), _around(landmarks)]))
+        c = np.unique(np.concatenate([_GRID, _around(landmarks)]))
         gap, label = self.gap(c)
         extra = np.concatenate([_around(self._edges(c, label)), self._local_minima(c, gap)])
         if len(extra):

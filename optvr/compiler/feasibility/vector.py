@@ -8,10 +8,11 @@ constraint may lie on no such line with a slope, and then the line starts at m, 
 
 from __future__ import annotations
 
+import math
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, islice, product
 from typing import NamedTuple
 
@@ -34,15 +35,7 @@ _G1, _G0, _G = sp.symbols("g1 g0 g", real=True)
 _POINTS = 24
 _TRIALS = 150
 Vector = Sequence[float]
-
-
-@dataclass(frozen=True)
-class Line:
-    start: tuple[sp.Expr, ...]
-    direction: tuple[sp.Expr, ...]
-
-    def at(self, s: sp.Expr) -> list[sp.Expr]:
-        return [m + w * s for m, w in zip(self.start, self.direction, strict=True)]
+Line = list[sp.Expr]  # each component of g, as m + w * _G
 
 
 class Reduction(NamedTuple):
@@ -50,7 +43,7 @@ class Reduction(NamedTuple):
 
     derivation: Derivation
     feasibility: Feasibility
-    text: str | None = None
+    text: str
 
 
 def reduce_to_scalar(vector: Derivation, time_limit: float) -> Reduction:
@@ -62,7 +55,7 @@ def reduce_to_scalar(vector: Derivation, time_limit: float) -> Reduction:
         scalar = _confined(vector, line)
         verdict = decide(scalar, max(stop - time.monotonic(), 1e-3))
         names = ", ".join(s.name.replace("g1", "g", 1) for s in vector.definition.g1)
-        return Reduction(scalar, verdict, f"({names}) = ({', '.join(map(spec_text, line.at(_G)))})")
+        return Reduction(scalar, verdict, f"({names}) = ({', '.join(map(spec_text, line))})")
 
     tried: list[Reduction] = []
     for direction in [*_axes(size), *([(1,) * size] if size > 1 else [])]:
@@ -98,10 +91,8 @@ def _axes(size: int) -> list[tuple[int, ...]]:
 
 
 def _line(start: Vector, direction: Vector) -> Line:
-    def short(values: Vector) -> tuple[sp.Expr, ...]:
-        return tuple(sp.Rational(f"{value:.3g}") for value in values)
-
-    return Line(short(start), short(direction))
+    m, w = ([sp.Rational(f"{x:.3g}") for x in values] for values in (start, direction))
+    return [offset + slope * _G for offset, slope in zip(m, w, strict=True)]
 
 
 def _lines_through(
@@ -122,11 +113,12 @@ def _confined(vector: Derivation, line: Line) -> Derivation:
     if isinstance(h, Opaque):
         import numpy as np
 
-        m, w, whole = np.array(line.start, float), np.array(line.direction, float), h.function
+        m, w = (np.array([part.coeff(_G, power) for part in line], float) for power in (0, 1))
+        whole = h.function
         h = replace(h, function=lambda a, b, c, d: whole(a, b, m + w * c, m + w * d))
     else:
         signed = replace(h, guards=(*h.guards, *vector.g_guards))
-        values = [*line.at(_G1), *line.at(_G0)]
+        values = [part.xreplace({_G: g}) for g in (_G1, _G0) for part in line]
         h = signed.xreplace(dict(zip([*definition.g1, *definition.g0], values, strict=True)))
     return Derivation(replace(definition, g1=(_G1,), g0=(_G0,), h=h))
 
@@ -162,8 +154,7 @@ class _Search:
         points = (
             p for p in sample(domain, _POINTS) if all(1e-3 < abs(x) < 1e3 for x in p.values())
         )
-        sides = (self._sides(point) for point in points)
-        return [self._root(slope, rhs) for slope, rhs in sides if abs(rhs) < float("inf")]
+        return [self._root(v_g, rhs) for v_g, rhs in map(self._sides, points) if math.isfinite(rhs)]
 
     def _sides(self, point: Sample) -> tuple[Callable[[Vector], Vector], float]:
         if not self.vector.definition.is_symbolic:
@@ -176,7 +167,7 @@ class _Search:
         def slope(c: Vector) -> Vector:
             place = point | dict(zip(self.vector.definition.g0, c, strict=True))
             usable = all(looks_met(guard, place) for guard in self.guards)
-            return [float_at(v, place) if usable else float("nan") for v in self.v_g]
+            return [float_at(v, place) if usable else math.nan for v in self.v_g]
 
         return slope, float_at(self.rhs, point)
 

@@ -32,35 +32,29 @@ class Feasibility:
 NO_POINTS = Feasibility("undecided", "No point of the domain could be examined.")
 
 
-@dataclass(frozen=True)
 class Witnesses:
-    """The points examined so far, each with whether the constraint has a root there."""
+    """The points examined so far, sorted by whether the constraint has a root there."""
 
-    found: tuple[tuple[bool, Sample], ...] = ()
+    def __init__(self, has_root: Callable[[Sample], bool | None]) -> None:
+        self.has_root = has_root
+        self.points: dict[bool, list[Sample]] = {}
 
     @property
     def is_mixed(self) -> bool:
-        return len({answer for answer, _ in self.found}) == 2
+        return len(self.points) == 2
 
     @property
     def answer(self) -> bool | None:
         """The answer on which all points agree."""
-        return self.found[0][0] if self.found and not self.is_mixed else None
+        return next(iter(self.points)) if len(self.points) == 1 else None
 
-    def examined(
-        self, has_root: Callable[[Sample], bool | None], points: Iterable[Sample]
-    ) -> Witnesses:
-        """With these points too, as far as the first that shows both answers."""
-        seen = self
-        for point in () if seen.is_mixed else points:
-            if (answer := has_root(point)) is not None:
-                seen = Witnesses((*seen.found, (answer, point)))
-            if seen.is_mixed:
+    def examine(self, points: Iterable[Sample]) -> None:
+        """Add these points, as far as the first that shows both answers."""
+        for point in () if self.is_mixed else points:
+            if (answer := self.has_root(point)) is not None:
+                self.points.setdefault(answer, []).append(point)
+            if self.is_mixed:
                 break
-        return seen
-
-    def points(self, answer: bool) -> list[Sample]:
-        return [point for found, point in self.found if found == answer]
 
     def first(self, answer: bool) -> Point:
-        return {symbol.name: value for symbol, value in self.points(answer)[0].items()}
+        return {symbol.name: value for symbol, value in self.points[answer][0].items()}
