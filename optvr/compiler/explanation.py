@@ -21,7 +21,6 @@ from optvr.spec.printing import Response, latex_text, spec_text
 from optvr.spec.symbols import GAMMA, MU_G, F, split_name
 
 _BY_JAX = "computed by JAX"
-_LATEX_LABELS = {"mu_g": r"\mu_g", "f": "f", "h": "h", "v_g": "v_g", "g": "g(x)"}
 _LATEX_SYMBOLS = {
     "mu1": r"\mu_{1%s}",
     "mu0": r"\mu_{0%s}",
@@ -105,11 +104,9 @@ def explain(name: str, definition: Definition, proof: Proof) -> Explanation:
 
 
 def _over_one_denominator(expr: sp.Expr) -> sp.Expr:
-    parts = [sp.fraction(term) for term in sp.Add.make_args(expr)]
-    tops, bottoms = zip(*parts, strict=True)
-    return (
-        sp.Add(*tops) / bottoms[0] if len(set(bottoms)) == 1 and not bottoms[0].is_number else expr
-    )
+    tops, bottoms = zip(*map(sp.fraction, sp.Add.make_args(expr)), strict=True)
+    is_shared = len(set(bottoms)) == 1 and not bottoms[0].is_number
+    return sp.Add(*tops) / bottoms[0] if is_shared else expr
 
 
 def _constraint(derivation: Derivation) -> Step:
@@ -128,19 +125,17 @@ def _constraint(derivation: Derivation) -> Step:
 def _targets(proof: Proof) -> list[Step]:
     derivation, steps = proof.derivation, []
     for arm, sign, slopes in (("treatment", 1, derivation.v_a), ("control", -1, derivation.v_b)):
-        head = f"t_{int(sign > 0)}"
+        label, head = f"target, {arm}", f"t_{int(sign > 0)}"
         if slopes is None or derivation.v_g is None:
             text = "v_a.Y/v_g" if sign > 0 else "-v_b.Y/v_g"
-            steps.append(_note("target", f"target, {arm}", text, arm))
+            steps.append(_note("target", label, text, arm))
             continue
         is_constant = proof.mu_g is not None and proof.mu_g.is_Rational
         v_g = derivation.v_g.xreplace({MU_G: proof.mu_g}) if is_constant else derivation.v_g
         pairs = zip(derivation.definition.responses, slopes, strict=True)
         terms = (readable(sign * v / v_g, derivation) * Response(n) for n, v in pairs)
         target = _over_one_denominator(sp.Add(*terms))
-        steps.append(
-            Step("target", f"target, {arm}", spec_text(target), f"{head} &= {_latex(target)}", arm)
-        )
+        steps.append(Step("target", label, spec_text(target), f"{head} &= {_latex(target)}", arm))
     text = "(1 - gamma)*E[target | treatment, x] + gamma*E[target | control, x]"
     latex = r"g(x) &= (1 - \gamma)\, E[t_1 \mid x] + \gamma\, E[t_0 \mid x]"
     return [*steps, Step("g", "g(x)", text, latex)]
@@ -154,7 +149,7 @@ def _formula(
     otherwise: str = _BY_JAX,
 ) -> Step:
     label = f"{key}[{member}]" if labelled else key
-    head = _LATEX_LABELS.get(key, key) + (f"[{_words(str(member))}]" if labelled else "")
+    head = f"{key}[{_words(str(member))}]" if labelled else key.replace("mu_g", r"\mu_g")
     if expr is None:
         return Step(key, label, otherwise, f"{head} &\\quad {_words(otherwise)}", member)
     expr = expr.evalf(12) if expr.is_Float else expr
@@ -166,9 +161,7 @@ def _note(key: str, label: str, text: str, member: str | None = None) -> Step:
 
 
 def _verdict(key: str, verdict: Cancellation | Feasibility) -> Step:
-    return Step(
-        key, key, f"{verdict.status}. {verdict.evidence}", _note(key, key, verdict.status).latex
-    )
+    return replace(_note(key, key, verdict.status), text=f"{verdict.status}. {verdict.evidence}")
 
 
 def _words(text: str) -> str:

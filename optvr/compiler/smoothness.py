@@ -80,11 +80,11 @@ def _leaves_no_value(guard: Guard) -> bool:
     return guard.kind == "nonzero" or guard.diverges
 
 
-def h_has_no_value(derivation: Derivation) -> Guard | None:
-    """A guard that fails whenever g1 = g0."""
+def h_has_no_value(derivation: Derivation) -> bool:
+    """Whether one of h's guards fails whenever g1 = g0."""
     ordinary, vanishing = derivation.diagonal_guards()
     constants = [guard for guard in ordinary if guard.expr.is_number]
-    return next(filter(_leaves_no_value, [*vanishing, *constants]), None)
+    return any(map(_leaves_no_value, [*vanishing, *constants]))
 
 
 def h_is_smooth(derivation: Derivation) -> bool:
