@@ -1,7 +1,5 @@
 """Verifying that h(a, b, c, c) = f(a, b) wherever both are defined."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice

@@ -1,7 +1,5 @@
 """Reviewing every metric under some paths, so that one run reports all problems."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -9,6 +7,7 @@ from dataclasses import replace
 from optvr.compiler.pipeline import review_spec
 from optvr.compiler.python_specs import review_python
 from optvr.compiler.review import Review
+from optvr.core.addresses import is_address
 from optvr.core.errors import Diagnostic, Span, SpecError
 from optvr.spec.decoding import read_source
 from optvr.spec.document import read_specs
@@ -23,7 +22,8 @@ def review_paths(
         try:
             files = find_specs(path, python)
         except SpecError as error:
-            reviews.append(_of_file(os.fspath(path), os.fspath(path), error.diagnostics))
+            shown = "(an address)" if is_address(path) else os.fspath(path)
+            reviews.append(_of_file(shown, shown, error.diagnostics))
             continue
         for file in files:
             if (identity := os.path.realpath(file.path)) not in seen:

@@ -5,8 +5,6 @@ are the means of the *terms* u and u^2. Substituted and expanded, E[y^2] - E[y]^
 m2 - m1^2: the large parts cancel in algebra and never meet in floating point.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import combinations

@@ -1,7 +1,5 @@
 """The jitted float64 estimator: two arms' `Moments` in, an effect and its variance out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache

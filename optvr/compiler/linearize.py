@@ -1,7 +1,5 @@
 """The v's and mu_g as numbers, at given means."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 These are seeded searches in float64, so they can find a failure but never prove that there is none.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

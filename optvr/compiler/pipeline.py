@@ -1,7 +1,5 @@
 """The passes in order: from a definition to its proof, or to the reasons against it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from types import ModuleType

@@ -1,7 +1,5 @@
 """Changes that make a metric pass. Each is read back from its text, and verified."""
 
-from __future__ import annotations
-
 import math
 import re
 import time

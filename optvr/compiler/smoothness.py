@@ -4,8 +4,6 @@ A formula is smooth wherever its guards hold. So only a guard that is 0 whenever
 whenever mu1 = mu0, can do harm. For such a guard, the slopes on its two sides are compared.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice

@@ -1,7 +1,5 @@
 """Pointing a definition at other columns."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A spec file's bytes to clean text, however an editor saved it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Sequence
 

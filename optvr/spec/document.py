@@ -4,8 +4,6 @@ Values are built from the parser's events, so that limits apply before anything 
 Every scalar stays text: `no` is a name, not a boolean, and 0.1 is not rounded.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The user's jax functions to formulas, or to `Opaque` where they cannot be lifted."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import jax

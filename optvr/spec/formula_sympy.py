@@ -1,7 +1,5 @@
 """The user's sympy expressions to formulas: rebuilt node by node, under the rules for text."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import sympy as sp

@@ -1,7 +1,5 @@
 """Syntax trees to sympy formulas."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 
 import sympy as sp

@@ -1,7 +1,5 @@
 """One metric's spec, from YAML or from Python, to its `Definition`."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from fractions import Fraction
 

@@ -4,8 +4,6 @@ A value is a NumPy array: of numbers while it is a constant, and of sympy object
 on the inputs. The result of a primitive that is not in the table is `Unknown`, which spreads.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

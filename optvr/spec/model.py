@@ -1,7 +1,5 @@
 """The keys of a spec. One table both validates specs and generates the JSON Schema."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

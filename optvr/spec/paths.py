@@ -1,7 +1,5 @@
 """From the paths that a user gives to the spec files behind them."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Formulas as spec text and as LaTeX, in the paper's order: treatment first, no leading minus."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 

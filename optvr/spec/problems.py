@@ -1,7 +1,5 @@
 """Raising and collecting diagnostics, so that one run reports every problem."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

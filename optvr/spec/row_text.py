@@ -1,7 +1,5 @@
 """Syntax trees to per-unit expressions."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The short form (`statistic`, `effect`, `trend`) to the full form (`responses`, `f`)."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass

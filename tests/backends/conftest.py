@@ -9,6 +9,7 @@ import uuid
 from pathlib import Path
 
 import duckdb
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -133,6 +134,8 @@ def engine(request, tmp_path):
             return connection, {"table": load(frame)}
         if name == "spark":
             session = request.getfixturevalue("spark")
+            if any(map(pa.types.is_duration, to_arrow(frame).schema.types)):
+                return session.createDataFrame(frame), {}  # Parquet has no such type for Spark.
             path = tmp_path / f"{next(numbers)}.parquet"
             pq.write_table(to_arrow(frame), path, coerce_timestamps="us")
             return session.read.parquet(str(path)).repartition(3), {}

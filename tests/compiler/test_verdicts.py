@@ -31,7 +31,13 @@ def test_the_worked_cases_as_a_yaml_file(worked_cases, tmp_path):
     assert found == {case["name"]: case["expect"] for case in worked_cases}
 
 
-@pytest.mark.parametrize("wrap", [lambda function: function, unliftable], ids=["lifted", "opaque"])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        pytest.param(lambda function: function, id="lifted"),
+        pytest.param(unliftable, id="opaque", marks=pytest.mark.slow),
+    ],
+)
 def test_the_worked_cases_as_jax_functions(worked_cases, wrap):
     found = {case["name"]: outcome(as_jax(case, wrap))[0] for case in worked_cases}
     assert found == {case["name"]: case["expect"] for case in worked_cases}

@@ -118,6 +118,7 @@ def test_coverage_with_strata_of_unlike_shares_and_baselines(effect, truth):
     assert_covers([run(seed) for seed in range(400)], truth)
 
 
+@pytest.mark.slow
 def test_always_valid_intervals_hold_over_fifty_looks():
     looks = np.concatenate([np.full(n, n) for n in range(100, 5001, 100)])
     rows = np.concatenate([np.arange(n) for n in range(100, 5001, 100)])

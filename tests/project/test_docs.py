@@ -75,7 +75,10 @@ def check(language, example, folder):
     return status, {d["code"] for m in json.loads(run.stdout)["metrics"] for d in m["diagnostics"]}
 
 
-@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize(
+    "code",  # An example in the shell starts a new Python for each command.
+    [pytest.param(c, marks=[pytest.mark.slow] * ("```sh" in text)) for c, text in CODES.items()],
+)
 def test_each_code_has_a_bad_and_a_good_example(code, tmp_path):
     bad, good = blocks(CODES[code])
     assert check(*bad, tmp_path / "bad") == (2 if code == "no-specs" else 1, {code})

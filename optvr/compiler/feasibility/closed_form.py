@@ -1,7 +1,5 @@
 """Constraints whose roots have a closed form. What is left is whether h is defined at one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

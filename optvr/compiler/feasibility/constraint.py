@@ -1,7 +1,5 @@
 """The constraint v_g(mu_g) * mu_g = (1 - gamma) v_a . mu1 - gamma v_b . mu0."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property

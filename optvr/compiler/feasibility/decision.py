@@ -6,8 +6,6 @@ everywhere; failing that, a wider search looks for the other answer, and the ver
 as numerical.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from functools import partial

@@ -1,7 +1,5 @@
 """The range of the left side, mu_g * v_g(mu_g), where h is defined and v_g is not 0."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Feasibility for a metric with no symbolic form, by a search in float64 that proves nothing."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from optvr.compiler.feasibility.roots import choose_root

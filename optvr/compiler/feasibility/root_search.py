@@ -1,7 +1,5 @@
 """Constraints with no usable structure: search for a root at each point."""
 
-from __future__ import annotations
-
 import sympy as sp
 
 from optvr.compiler.feasibility.constraint import Constraint, Method, is_free

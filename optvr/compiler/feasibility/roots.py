@@ -4,8 +4,6 @@ Of several roots, the search prefers 1 if a whole interval of roots holds it. Ot
 root nearest 0, and the positive one of a tie.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """mu_g as a number, at given means."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

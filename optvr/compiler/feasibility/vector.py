@@ -6,8 +6,6 @@ through the origin the two constraints are the same. Where rhs = 0, a root m of 
 constraint may lie on no such line with a slope, and then the line starts at m, with the root s = 0.
 """
 
-from __future__ import annotations
-
 import math
 import random
 import time

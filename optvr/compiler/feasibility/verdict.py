@@ -1,7 +1,5 @@
 """The verdict on whether a mu_g exists, with its grounds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Literal

@@ -5,8 +5,6 @@ forced, proves too much. Here each log, root and abs is rewritten through the ma
 argument's factors, which is valid wherever the expression is defined at all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 

@@ -1,7 +1,5 @@
 """Values and derivatives by JAX, for a metric with a function that has no symbolic form."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 

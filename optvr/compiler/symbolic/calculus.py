@@ -4,8 +4,6 @@ Sympy's `diff` treats a value as complex unless it can show otherwise, and walks
 once for each symbol. This takes each function's own rule from sympy and avoids both.
 """
 
-from __future__ import annotations
-
 import random
 from collections.abc import Iterable, Mapping, Sequence
 

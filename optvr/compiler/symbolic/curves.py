@@ -4,8 +4,6 @@ The line is cut where a guard vanishes. Between cuts the function is continuous,
 exactly the values between its turning points and its limits at the two ends.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

@@ -4,8 +4,6 @@ Signals reach only the main thread, and a fork is unsafe beside JAX. So the work
 of its own while the caller waits, and an overdue worker is sent an exception.
 """
 
-from __future__ import annotations
-
 import ctypes
 import threading
 from collections.abc import Callable

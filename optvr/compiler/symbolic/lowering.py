@@ -1,7 +1,5 @@
 """Sympy expressions to numbers, through a closed table from node type to function."""
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Seeded points of a domain: plain ones first, then ones at extreme scales and near its edges."""
 
-from __future__ import annotations
-
 import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
