@@ -1,8 +1,9 @@
-"""How often the 95% interval holds the true effect, for the metrics in `metric_specs/`.
+"""How often the 95% interval lies wholly below the truth, or wholly above it, and how often it warns.
 
-The outcomes are skewed and curved in three covariates. The large effect raises the mean by about
-40%, differs between units, and changes the spread, the correlation and the trend. The truth is f at
-the means of 4 million units, each drawn under both arms.
+The first table has the designs of `benchmarks/designs.py`. The second has the metrics in
+`metric_specs/`, on outcomes that are skewed and curved in three covariates. Its large effect raises
+the mean by about 40%, differs between units, and changes the spread, the correlation and the trend.
+The truth there is f at the means of 4 million units, each drawn under both arms.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import pandas as pd
 from scipy.special import expit
 
 import optvr
+from benchmarks.designs import DESIGNS
 from benchmarks.harness import options, print_table, simulate
 from benchmarks.worlds import ARMS, DAYS
 
@@ -54,23 +56,42 @@ def truths(names: tuple[str, ...], effect: float) -> list[float]:
     return [result.effect for result in optvr.analyze(both, metrics(names), **ARMS)]
 
 
-def intervals(
+def errors(result: optvr.Result, truth: float) -> tuple[bool, bool, bool]:
+    """Whether the interval is below the truth, whether it is above, and whether there is a doubt."""
+    if result.reason:
+        return False, False, True
+    return result.ci_upper < truth, result.ci_lower > truth, bool(result.warnings)
+
+
+def of_design(name: str, learner: str, seed: int) -> tuple[bool, bool, bool]:
+    return errors(DESIGNS[name].run(seed, learner), DESIGNS[name].truth)
+
+
+def of_metrics(
     names: tuple[str, ...], learner: str, rows: int, share: float, effect: float, seed: int
-) -> list[tuple[float, float]]:
+) -> list[tuple[bool, bool, bool]]:
     arm = (np.random.default_rng([0, seed]).random(rows) < share).astype(int)
     settings = {"covariates": COVARIATES, "learner": learner, "seed": seed}
     results = optvr.analyze(draw(arm, effect, seed), metrics(names), **ARMS, **settings)
-    return [(result.ci_lower, result.ci_upper) for result in results]
+    return list(map(errors, results, truths(names, effect)))
+
+
+def percentages(shares: np.ndarray) -> list[str]:
+    return [f"{share:.1%}" for share in shares[:2]] + [f"{shares[2]:.0%}"]
 
 
 def main() -> None:
-    given = options(learner="linear", metrics=["all"], rows=20_000, runs=2000)
-    names, columns = tuple(given.metrics), []
-    for share, effect in CASES:
-        run = partial(intervals, names, given.learner, given.rows, share, effect)
-        lower, upper = np.array(simulate(run, given.runs), dtype=float).transpose(2, 0, 1)
-        truth = truths(names, effect)
-        columns.append([f"{c:.1%}" for c in ((lower <= truth) & (truth <= upper)).mean(axis=0)])
+    given = options(learner="linear", designs=[""], metrics=["all"], rows=20_000, runs=4000)
+    chosen = [name for name in DESIGNS if any(part in name for part in given.designs)]
+    rates = (np.mean(simulate(partial(of_design, n, given.learner), given.runs), 0) for n in chosen)
+    rows = ([name, *percentages(own)] for name, own in zip(chosen, rates, strict=True))
+    print_table(["design", "below", "above", "warns"], rows)
+    if not metrics(names := tuple(given.metrics)):
+        return
+    columns = []
+    for case in CASES:
+        found = simulate(partial(of_metrics, names, given.learner, given.rows, *case), given.runs)
+        columns.append([", ".join(percentages(own)) for own in np.mean(found, axis=0)])
     header = [f"{share:.0%} treated, {'large' if size else 'no'} effect" for share, size in CASES]
     print_table(["metric", *header], zip([m.name for m in metrics(names)], *columns, strict=True))
 

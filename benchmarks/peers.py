@@ -22,7 +22,7 @@ def cuped(frame: Any, covariates: Sequence[str], outcome: str = "y") -> Estimate
     metric = tea_tasting.Mean(outcome, covariates[0], use_t=False)
     result = metric.analyze(frame, control=0, treatment=1, variant="arm")
     width = result.effect_size_ci_upper - result.effect_size_ci_lower
-    return Estimate(result.effect_size, width / (2 * ndtri(0.975)))
+    return Estimate(float(result.effect_size), float(width) / (2 * ndtri(0.975)))
 
 
 def lin(frame: pd.DataFrame, covariates: Sequence[str], outcome: str = "y") -> Estimate:

@@ -1,13 +1,16 @@
-"""A/A splits of real, heavy-tailed spending: the true variance, the claimed one, and coverage.
+"""Random splits of real, heavy-tailed spending: each interval's width, true error and tails.
 
-Variances are shares of the unadjusted estimate's true variance. The data is the Online Retail set
-of Chen, Sain and Guo (2012), summed by customer.
+Widths and errors are shares of CUPED's. The data is the Online Retail set of Chen, Sain and Guo
+(2012). `half-year` has each customer's spending and six covariates from the half-year before.
+`four weeks` has the spending from 2011-06-27 on that of the four weeks before, a weak covariate.
+`--lift` multiplies the treated customers' spending.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,43 +22,57 @@ from benchmarks import peers
 from benchmarks.harness import DATA, options, print_table, simulate
 from benchmarks.worlds import ARMS
 
-METHODS = ["unadjusted", "auto", "linear", "CUPED (tea-tasting)", "Lin"]
+METHODS = ["CUPED (tea-tasting)", "Lin", "unadjusted", "auto", "linear"]
+METRIC = optvr.compile_metric({"statistic": "mean(post_spend)", "effect": "difference"})
 
 
 @cache
-def load(path: Path) -> tuple[pd.DataFrame, optvr.Metric]:
-    spec = {"statistic": "mean(post_spend)", "effect": "difference"}
-    return pd.read_csv(path), optvr.compile_metric(spec)
+def load(folder: Path, table: str) -> pd.DataFrame:
+    if table == "half-year":
+        return pd.read_csv(folder / "online_retail_prepost.csv")
+    orders = pd.read_csv(folder / "online_retail_orders.csv.gz", parse_dates=["time"])
+    period = (orders.time - pd.Timestamp("2011-06-27")) // pd.Timedelta(weeks=4)
+    spend = {
+        "pre_spend": orders.amount * (period == -1),
+        "post_spend": orders.amount * (period == 0),
+    }
+    return pd.DataFrame(spend).groupby(orders.user).sum()[(period < 0).groupby(orders.user).any()]
 
 
-def split(path: Path, share: float, seed: int) -> list[tuple[float, float, bool]]:
-    frame, metric = load(path)
+def split(folder: Path, table: str, share: float, lift: float, seed: int) -> list[list[float]]:
+    """For each method: the squared error, the width, each miss, a warning, and any harm."""
+    frame = load(folder, table)
     arm = np.random.default_rng(seed).permutation(len(frame)) < share * len(frame)
-    frame = frame.assign(arm=arm.astype(int))
+    truth = lift * frame.post_spend.mean()
+    frame = frame.assign(arm=arm.astype(int), post_spend=frame.post_spend * (1 + lift * arm))
     past = [name for name in frame if name.startswith("pre_")]
-    estimate = partial(metric.estimate, frame, **ARMS, seed=seed)
+    estimate = partial(METRIC.estimate, frame, **ARMS, seed=seed)
     ours = [estimate(), *(estimate(covariates=past, learner=name) for name in ("auto", "linear"))]
     others = peers.cuped(frame, ["pre_spend"], "post_spend"), peers.lin(frame, past, "post_spend")
+    found = [
+        *((*r, *(r.effect + ndtri([0.025, 0.975]) * r.std_error), False) for r in others),
+        *((r.effect, r.std_error, r.ci_lower, r.ci_upper, bool(r.warnings)) for r in ours),
+    ]
+    most = 1.02 * ours[0].std_error ** 2
     return [
-        *((r.effect, r.std_error, r.ci_lower <= 0 <= r.ci_upper) for r in ours),
-        *((*r, abs(r.effect) <= ndtri(0.975) * r.std_error) for r in others),
+        [(effect - truth) ** 2, high - low, high < truth, low > truth, warns, error**2 > most]
+        for effect, error, low, high, warns in found
     ]
 
 
-def rows(path: Path, shares: list[float], splits: int) -> Iterator[list[object]]:
-    for share in shares:
-        true, claimed, covered = np.square(simulate(partial(split, path, share), splits)).mean(0).T
-        for i, name in enumerate(METHODS):
-            yield [
-                f"{share:.0%}",
-                name,
-                true[i] / true[0],
-                claimed[i] / true[0],
-                f"{covered[i]:.1%}",
-            ]
+def rows(
+    folder: Path, table: str, share: float, lift: float, splits: int
+) -> Iterator[list[object]]:
+    means = np.mean(simulate(partial(split, folder, table, share, lift), splits), axis=0)
+    for name, (square, width, *rates) in zip(METHODS, means, strict=True):
+        sizes = width / means[0, 1], np.sqrt(square / means[0, 0])
+        yield [table, f"{share:.0%}", name, *sizes, *(f"{rate:.1%}" for rate in rates)]
 
 
 if __name__ == "__main__":
-    given = options(data=DATA / "online_retail_prepost.csv", shares=[0.5, 0.1], splits=1500)
-    header = ["treated", "method", "true variance", "claimed", "coverage"]
-    print_table(header, rows(given.data, given.shares, given.splits))
+    tables = ["half-year", "four weeks"]
+    given = options(data=DATA, tables=tables, shares=[0.5, 0.1], lift=0.0, splits=2000)
+    figures = ["width", "true error", "below", "above", "warns", "variance over 1.02 of unadjusted"]
+    cases = product(given.tables, given.shares)
+    found = (row for case in cases for row in rows(given.data, *case, given.lift, given.splits))
+    print_table(["table", "treated", "method", *figures], found)

@@ -52,6 +52,12 @@ class Proof:
         return attempt(TIDYING_SECONDS, tidied, root)
 
     @cached_property
+    def ratio_factor(self) -> float | None:
+        from optvr.compiler.ratios import ratio_factor
+
+        return None if self.null_value is None else ratio_factor(self.derivation)
+
+    @cached_property
     def linearizer(self) -> Linearizer:
         from optvr.compiler.linearize import Linearizer
 

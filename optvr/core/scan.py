@@ -22,12 +22,17 @@ _SAMPLE_VALUES = 24_000_000
 
 
 class Cell(NamedTuple):
-    """The rows that share a segment, a stratum, an arm and a fold."""
+    """The rows that share a segment, a stratum, an arm and a fold.
+
+    Clusters are also kept apart by size, so that each can be given its leverage. The size class
+    of one with n rows in the segment is floor(log2(n)).
+    """
 
     segment: tuple[Label, ...]
     stratum: tuple[Label, ...]
     arm: Label
     fold: Label
+    size_class: int = 0
 
 
 class Note(NamedTuple):

@@ -1,6 +1,8 @@
 """From g's moments to the adjusted effect: h applied once, or to each fold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,45 +11,106 @@ from optvr.core.moments import Floats, Moments
 from optvr.core.options import Options
 from optvr.inference.calibration import blend
 from optvr.inference.comparison import Comparison
-from optvr.inference.contrast import NOISE, Contrast, average, contrast, mean_weights
+from optvr.inference.contrast import NOISE, Contrast, average, contrast
 from optvr.inference.crossfit import CrossFit
+from optvr.inference.scales import scale_for
+from optvr.inference.variance import SIGNS, covariance, mean_weights
 
 
 @dataclass(frozen=True)
 class Adjustment:
+    """`weights` make v_g g out of the model's parts and the common line."""
+
     contrast: Contrast
+    weights: Sequence[float] = ()
     r_squared: float | None = None
     blend: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
 
 def with_given_g(comparison: Comparison, plain: Contrast) -> Adjustment:
-    found, bend = _apply_h(comparison, comparison.terms, float(comparison.origin[-1]))
-    return _checked(Adjustment(found), plain, bend)
+    found, bend, v_g = _apply_h(comparison, comparison.terms, float(comparison.origin[-1]))
+    arms = comparison.terms.transform(np.diag([*[1.0] * comparison.p, v_g]))
+    scale, _ = scale_for(comparison, arms, found.effect)
+    return _checked(Adjustment(replace(found, scale=scale)), plain, bend)
 
 
 def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustment:
-    comparison, cells, count = fit.comparison, fit.moments, len(fit.predictor.parts)
-    # Each fold's products of the predictions and the target, about the means of the whole arm.
-    to_target = np.zeros((2, 1, count + 2, cells.mean.shape[-1]))
-    to_target[..., : count + 1, : count + 1] = np.eye(count + 1)
-    to_target[:, 0, -1, count + 1 :] = comparison.local.v
-    targets = cells.transform(to_target)
-    products = targets.about(targets.total(axis=2).mean[:, :, None])
-    weights, hidden = np.ones(count), 0.0
+    comparison, parts = fit.features.comparison, fit.predictor.parts
+    products = _products(fit)
     if options.calibrate:
-        scaled = np.einsum("sw,swkij->kij", mean_weights(comparison, comparison.n), products)
-        most = fit.learner.most_weight
-        weights, hidden = blend(np.delete(np.delete(scaled, count, 1), count, 2), most)
+        weights, hidden, _ = _calibrated(fit, products)
+    else:
+        weights, hidden = np.append(np.ones(len(parts)), 0), 0.0
     combine = _pooled if options.combine == "pooled" else _averaged
-    found, bend = combine(comparison, cells, weights)
-    (own, shared), (_, total) = products.sum(axis=(0, 1, 2))[count:, count:]
+    found, bend = combine(comparison, fit.moments, weights)
+    is_shared = options.calibrate and options.combine == "pooled" and _is_additive(comparison)
+    arms = _with_g(fit.moments, weights).total(axis=2)
+    scale, effect = scale_for(comparison, arms, found.effect, shared=is_shared)
+    found = Contrast(effect, found.variance + hidden, found.df * (1 - _spent(fit, weights)), scale)
+    (own, shared), (_, total) = products.sum(axis=(0, 1, 2))[-2:, -2:]
+    is_held_out = total > 0 and len(comparison.pair.folds) > 1
+    shown = weights[:-1] + weights[-1] * (np.arange(len(parts)) == 0)
     adjustment = Adjustment(
-        replace(found, variance=found.variance + hidden),
-        float((2 * shared - own) / total) if total > 0 else None,
-        dict(zip(fit.predictor.parts, weights.tolist(), strict=True)),
+        found,
+        (weights / scale.baseline).tolist(),
+        float((2 * shared - own) / total) if is_held_out else None,
+        dict(zip(parts, shown.tolist(), strict=True)),
     )
     return _checked(adjustment, plain, bend)
+
+
+def _products(fit: CrossFit) -> Floats:
+    """Each cell's products of the predictions and the target, about the means of the whole arm."""
+    count = len(fit.predictor.parts) + 2
+    matrix = np.tile(np.eye(count + 1, fit.moments.mean.shape[-1]), (2, 1, 1, 1))
+    matrix[:, 0, -1, count:] = fit.features.comparison.local.v
+    targets = fit.moments.transform(matrix)
+    return targets.about(targets.total(axis=2).mean[:, :, None])
+
+
+class _Blend(NamedTuple):
+    weights: Floats
+    hidden: float  # the variance that fitting the weights and the common line hides
+    variance: float
+
+
+def _calibrated(fit: CrossFit, products: Floats) -> _Blend:
+    """A few large clusters can make the common line so uncertain that it is better left out."""
+    comparison = fit.features.comparison
+    scaled = np.einsum("sw,swkij->kij", mean_weights(comparison, comparison.n), products)
+    starts = (
+        [0] if not fit.features.common.slopes.any() else [1, 0] if comparison.clustered else [1]
+    )
+    return min((_blend(fit, scaled, start) for start in starts), key=lambda own: own.variance)
+
+
+def _blend(fit: CrossFit, products: Floats, start: int) -> _Blend:
+    """g is `start` times the common line at first. The cross-fitted line replaces that, and the
+    other parts add to it, as far as they do better."""
+    comparison, count = fit.features.comparison, len(fit.predictor.parts)
+    gains = np.delete(np.eye(count + 3), [count, count + 1], axis=0)
+    gains[[0, -1], count] = -start
+    weights, hidden = blend(gains @ products @ gains.T, fit.learner.most_weight, cautious=start > 0)
+    weights = np.append(weights, (1 - weights[0]) * start)
+
+    v = np.zeros((2, 2, comparison.p + 1))
+    v[0, :, :-1], v[1, :, -1:] = SIGNS * comparison.local.v, SIGNS
+    arms = _with_g(fit.moments, weights).total(axis=2)
+    (plain, shared), (_, own) = covariance(comparison, arms, v)
+    # In-sample slopes shrink the residuals, and add an error of their own of the same size.
+    hidden += (plain - 2 * shared + own) * ((1 - _spent(fit, weights)) ** -2 - 1)
+    # The most of this g, up to all of it, that leaves no more than the plain variance.
+    t = float(np.clip(2 * shared / (own + hidden), 0, 1)) if own > 0 else 0.0
+    return _Blend(t * weights, t**2 * hidden, plain - 2 * t * shared + t**2 * (own + hidden))
+
+
+def _spent(fit: CrossFit, weights: Floats) -> float:
+    return fit.features.common.spent * max(float(weights[-1]), 0)
+
+
+def _is_additive(comparison: Comparison) -> bool:
+    return comparison.metric.v_g is not None and bool(comparison.metric.v_g.is_number)
 
 
 def _with_g(cells: Moments, weights: Floats) -> Moments:
@@ -60,7 +123,7 @@ def _with_g(cells: Moments, weights: Floats) -> Moments:
 
 def _pooled(comparison: Comparison, cells: Moments, weights: Floats) -> tuple[Contrast, float]:
     at = comparison.linearization()
-    return _apply_h(comparison, _with_g(cells, weights / at.v_g).total(axis=2), at.mu_g)
+    return _apply_h(comparison, _with_g(cells, weights / at.v_g).total(axis=2), at.mu_g)[:2]
 
 
 def _averaged(comparison: Comparison, cells: Moments, weights: Floats) -> tuple[Contrast, float]:
@@ -78,12 +141,14 @@ def _averaged(comparison: Comparison, cells: Moments, weights: Floats) -> tuple[
             found.append(_apply_h(comparison, _with_g(held, weights / at.v_g), at.mu_g))
         except UndefinedError as error:
             raise UndefinedError(f"{error} That is in fold {label}. {advice}.") from None
-    contrasts, bends = zip(*found, strict=True)
+    contrasts, bends, _ = zip(*found, strict=True)
     return average(list(contrasts), independent=True), float(np.mean(bends))
 
 
-def _apply_h(comparison: Comparison, arms: Moments, g_origin: float) -> tuple[Contrast, float]:
-    """The contrast, and how far h is there from the linearization that gives its variance."""
+def _apply_h(
+    comparison: Comparison, arms: Moments, g_origin: float
+) -> tuple[Contrast, float, float]:
+    """The contrast, how far h is there from the linearization that gives its variance, and v_g."""
     p, origin = comparison.p, np.append(comparison.origin[: comparison.p], g_origin)
     means = np.tensordot(comparison.shares, arms.mean, axes=1)
     local = comparison.kernel.local(means[:, :p], origin[:p])
@@ -96,7 +161,7 @@ def _apply_h(comparison: Comparison, arms: Moments, g_origin: float) -> tuple[Co
             f"h is undefined where g has the mean {g1:.6g} in treatment and {g0:.6g} in control. "
             "Use the additive h, f - g1 + g0, or another g"
         )
-    return found, found.effect - float(local.value - v_g * (means[1, p] - means[0, p]))
+    return found, found.effect - float(local.value - v_g * (means[1, p] - means[0, p])), v_g
 
 
 def _checked(adjustment: Adjustment, plain: Contrast, bend: float) -> Adjustment:

@@ -20,9 +20,11 @@ from optvr.inference.estimate import to_estimate
 from optvr.inference.intervals import corrected
 from optvr.inference.missing import complete_scans, dropped_rows, require_complete, without_arm
 from optvr.inference.result import Check, Estimate
-from optvr.inference.stages import Attempt, Task, solve
+from optvr.inference.stages import Attempt, Task, fits_in_sample, solve
 from optvr.learners.base import Learner
 from optvr.learners.registry import learner_for
+
+_FEWEST_TO_CROSS_FIT = 100
 
 
 class Analysis(NamedTuple):
@@ -108,7 +110,14 @@ class _Run:
         pairs = pairs_of(scan, self.arms[0], self.arms[1:])
         if self.options.folds is not None:
             return pairs
-        return [p.with_folds(self.learner.folds_for(p.by_arm(scan.units).sum())) for p in pairs]
+        return [pair.with_folds(self._folds_for(scan, pair)) for pair in pairs]
+
+    def _folds_for(self, scan: Scan, pair: Pair) -> int:
+        """A small trial, or one of matched pairs, has only the common line, and needs no folds."""
+        to_learn_from = pair.by_arm(scan.tables[0].moments.n).sum() - 2 * len(pair.strata)
+        if to_learn_from < _FEWEST_TO_CROSS_FIT and fits_in_sample(self.learner, self.options):
+            return 1
+        return self.learner.folds_for(pair.by_arm(scan.units).sum())
 
 
 def _alert(estimates: list[Estimate], scan: Scan, ratio: Check, options: Options) -> list[Estimate]:

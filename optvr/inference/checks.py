@@ -12,8 +12,8 @@ from optvr.core.rows import columns_of
 from optvr.core.scan import Label, Scan
 from optvr.inference.arms import arms_of, listed, matching
 from optvr.inference.comparison import Comparison
-from optvr.inference.contrast import mean_weights
 from optvr.inference.result import Check
+from optvr.inference.variance import mean_weights
 
 ALARM = 0.001
 

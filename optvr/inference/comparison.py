@@ -14,11 +14,11 @@ from optvr.compiler.compiled import CompiledMetric
 from optvr.compiler.kernel import Kernel, Local, kernel_for
 from optvr.compiler.linearize import Linearization
 from optvr.core.errors import UndefinedError
-from optvr.core.moments import Floats, Ints, Moments
+from optvr.core.moments import Floats, Ints, Mask, Moments
 from optvr.core.request import RANDOM_ARM
 from optvr.core.scan import Label, Scan
 from optvr.inference.arms import label_order, sort_labels
-from optvr.inference.clusters import as_units
+from optvr.inference.clusters import as_units, size_squares
 
 ARM_NAMES = ("control", "treatment")
 
@@ -43,9 +43,14 @@ class Pair:
     def slots(self) -> Ints:
         return np.ravel_multi_index(tuple(self.index), self.shape)
 
-    def by_arm(self, counts: Ints) -> Ints:
+    def by_arm(self, counts: Ints | Floats) -> Ints:
         """Totals of a count that has one entry for each cell of the scan."""
         return np.bincount(self.index[1], counts[self.cells], minlength=2).astype(np.int64)
+
+    def by_stratum(self, values: Floats | Ints) -> Floats:
+        """Totals by (stratum, arm) of a value that has one entry for each of `cells`."""
+        totals = np.bincount(2 * self.index[0] + self.index[1], values, 2 * len(self.strata))
+        return totals.reshape(-1, 2).astype(np.float64)
 
     def with_folds(self, count: int) -> Pair:
         """The same cells, with the folds merged into at most `count`."""
@@ -90,16 +95,16 @@ class Comparison:
         self.clustered = scan.request.cluster is not None
         self.d, self.p = len(scan.features), len(self.kernel.factors)
         self.origin: Floats = np.asarray(table.origin, dtype=np.float64)
-        raw = table.moments.at(pair.cells).grouped(pair.slots, prod(pair.shape))
-        raw = raw.reshape(*pair.shape)
-        self.n: Floats = raw.n.sum(axis=2)
+        raw = table.moments.at(pair.cells)
+        self.n = pair.by_stratum(raw.n)
         self._require_rows()
-        self.cells = as_units(raw) if self.clustered else raw
+        self.cells = self.arranged(raw)
         self.arms = self.cells.total(axis=2)
-        self.units = (raw.n * raw.mean[..., -1]).sum(axis=2) if self.clustered else self.n
-        # For each stratum, the sum of the squared sizes of what was randomized.
-        squares = raw.about(np.zeros(1))[..., -1, -1] if self.clustered else raw.n
-        self.size_squares: Floats = squares.sum(axis=(1, 2))
+        self.units = pair.by_stratum(scan.units[pair.cells])
+        # The sum of the squared sizes of what was randomized.
+        self.size_squares = pair.by_stratum(size_squares(raw)) if self.clustered else self.n
+        # A stratum with one unit in an arm shows no variance of its own. A matched pair is one.
+        self.is_thin: Mask = self.n.min(axis=1) < 2
         self.shares: Floats = self.units.sum(axis=1) / self.units.sum()
         self.gammas: Floats = self.n[:, 1] / self.n.sum(axis=1)
         self.gamma = float(self.n[:, 1].sum() / self.n.sum())
@@ -109,6 +114,13 @@ class Comparison:
         self.low = np.array([table.low[cells].min(axis=0) for cells in used])
         self.high = np.array([table.high[cells].max(axis=0) for cells in used])
         self.constant = (self.low == self.high) & (not self.clustered)
+
+    def arranged(self, moments: Moments) -> Moments:
+        """From the pair's cells to the axes (stratum, arm, fold), with clusters as units."""
+        pair = self.pair
+        if self.clustered:
+            moments = as_units(moments, 2 * pair.index[0] + pair.index[1])
+        return moments.grouped(pair.slots, prod(pair.shape)).reshape(*pair.shape)
 
     @property
     def arm_names(self) -> tuple[str, ...]:
@@ -126,13 +138,13 @@ class Comparison:
             if total < 2:
                 state = f"has only 1 of the 2 {rows} it needs" if total else "is empty"
                 raise self.undefined(f"the {name} arm {label!r} {state}")
-            if (fewest := self.n[:, arm].min()) < 2:
+            if not self.n[:, arm].all():
                 stratum = self.pair.strata[int(self.n[:, arm].argmin())]
                 where = zip(self.scan.request.strata, stratum, strict=True)
                 raise self.undefined(
                     f"the stratum {', '.join(f'{column} = {value!r}' for column, value in where)} "
-                    f"has {fewest:.0f} {rows} in the {name} arm {label!r}, and needs 2. Merge it "
-                    "with a stratum that has the same shares, or leave it out"
+                    f"has no {rows} in the {name} arm {label!r}. Merge it with a stratum that has "
+                    'the same shares, or leave such strata out with missing="drop"'
                 )
 
     @cached_property
@@ -147,6 +159,12 @@ class Comparison:
     def means(self) -> Floats:
         """The terms' means in each arm, with the strata weighted by their size."""
         return np.tensordot(self.shares, self.terms.mean[..., : self.p], axes=1)
+
+    @cached_property
+    def squares(self) -> dict[int, int]:
+        """For each term whose square is a term too, the place of that square."""
+        factors = self.kernel.factors
+        return {k: factors.index((k, k)) for k in range(self.p) if (k, k) in factors}
 
     @cached_property
     def local(self) -> Local:

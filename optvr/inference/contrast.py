@@ -1,11 +1,19 @@
 """The delta method on a comparison's moments: an effect, its variance and degrees of freedom."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optvr.core.moments import Floats, Moments
 from optvr.inference.comparison import Comparison
+from optvr.inference.scales import LINEAR, Scale, scale_for
+from optvr.inference.variance import (
+    SIGNS,
+    between_strata,
+    degrees_of_freedom,
+    mean_weights,
+    satterthwaite,
+)
 
 # Below this share of the size of what was summed, a variance is rounding noise.
 NOISE = 1e-13
@@ -16,11 +24,7 @@ class Contrast:
     effect: float
     variance: float
     df: float
-
-
-def mean_weights(comparison: Comparison, n: Floats) -> Floats:
-    """(stratum, arm): what turns cross-products into the variance of the arm's weighted mean."""
-    return comparison.shares[:, None] ** 2 / (n * (n - 1))
+    scale: Scale = LINEAR
 
 
 def contrast(comparison: Comparison, arms: Moments, v: Floats, origin: Floats) -> Contrast:
@@ -31,19 +35,11 @@ def contrast(comparison: Comparison, arms: Moments, v: Floats, origin: Floats) -
     # Strata enter the estimator as one pseudo-arm with the weighted mean and its covariance.
     merged = Moments(n, mean, covariances.sum(axis=0) * (n * (n - 1))[:, None, None])
     effect, variance = comparison.kernel.estimator(merged.at(1), merged.at(0), origin)
-    # The strata's sizes are random too, which matters as far as their effects differ.
-    effects = np.einsum("swp,wp->sw", arms.mean - mean, v) @ [-1, 1]
-    between = comparison.size_squares @ effects**2 / comparison.units.sum() ** 2
-    parts = np.einsum("wp,swpq,wq->sw", v, covariances, v)
-    return Contrast(float(effect), float(variance + between), satterthwaite(parts, arms.n - 1))
-
-
-def satterthwaite(variances: Floats, dfs: Floats) -> float:
-    """Welch's degrees of freedom for a sum of independent variance estimates."""
-    if not variances.max() > 0:
-        return float(dfs.sum())
-    scaled = np.maximum(variances / variances.max(), 0)
-    return float(scaled.sum() ** 2 / (scaled**2 / dfs).sum())
+    of_thin, of_rest = between_strata(comparison, arms, (SIGNS * v)[None]).ravel()
+    parts, thin = np.einsum("wp,swpq,wq->sw", v, covariances, v), comparison.is_thin
+    dfs = np.append(degrees_of_freedom(comparison, arms.n), max(thin.sum() - thin.all(), 1))
+    df = satterthwaite(np.append(parts, of_thin), dfs)
+    return Contrast(float(effect), float(variance + of_thin + of_rest), df)
 
 
 def magnitude(comparison: Comparison) -> float:
@@ -52,7 +48,7 @@ def magnitude(comparison: Comparison) -> float:
     squares = np.einsum("swpp->swp", terms.about(np.zeros(1)))
     sizes = np.sqrt(np.maximum(squares, 0)) * ~comparison.constant[:, : comparison.p]
     spans = np.einsum("swp,wp->sw", sizes, np.abs(comparison.local.v))
-    return float((mean_weights(comparison, terms.n) * spans**2).sum())
+    return float(((comparison.shares[:, None] / terms.n * spans) ** 2).sum())
 
 
 def unadjusted(comparison: Comparison) -> Contrast:
@@ -71,13 +67,12 @@ def unadjusted(comparison: Comparison) -> Contrast:
             "there is no error, interval or p-value. If the outcome is huge beside its spread, "
             "subtract a constant from it"
         )
-    return found
+    return replace(found, scale=scale_for(comparison, terms)[0])
 
 
 def average(contrasts: list[Contrast], *, independent: bool) -> Contrast:
     """Their mean. Of contrasts from the same rows, the mean variance is an upper bound."""
     effects, variances, dfs = np.array([(c.effect, c.variance, c.df) for c in contrasts]).T
-    if independent:
-        variance, df = variances.mean() / len(contrasts), satterthwaite(variances, dfs)
-        return Contrast(float(effects.mean()), float(variance), df)
-    return Contrast(float(effects.mean()), float(variances.mean()), float(dfs.mean()))
+    variance = variances.mean() / (len(contrasts) if independent else 1)
+    df = satterthwaite(variances, dfs) if independent else float(dfs.mean())
+    return Contrast(float(effects.mean()), float(variance), df, contrasts[0].scale)

@@ -9,24 +9,23 @@ import numpy as np
 from optvr.core.moments import Moments
 from optvr.core.rules import MAX_FOLDS
 from optvr.core.source import Source
-from optvr.inference.clusters import as_units
 from optvr.inference.comparison import Comparison
 from optvr.inference.features import Features
 from optvr.inference.predictor import Predictor, Reducer
 from optvr.inference.training import train
 from optvr.learners.base import Learner
-from optvr.learners.strategy import Strategy
 
 
 @dataclass(frozen=True)
 class CrossFit:
     """The models of one comparison, and the moments of what they predict out of fold.
 
-    `moments` has the axes (stratum, arm, fold). Its columns are each part of v_g g, the prediction
-    for the row's own arm, and the terms. Predictions have mean 0 in each stratum.
+    `moments` has the axes (stratum, arm, fold). Its columns are each part of v_g g, the common
+    line, the prediction for the row's own arm, and the terms. Predictions have mean 0 in each
+    stratum.
     """
 
-    comparison: Comparison
+    features: Features
     learner: Learner
     predictor: Predictor
     moments: Moments
@@ -43,16 +42,14 @@ def require_folds(comparison: Comparison) -> None:
 
 def cross_fit(
     source: Source,
-    comparisons: Sequence[Comparison],
+    features: Sequence[Features],
     learner: Learner,
-    strategy: Strategy,
     tick: Callable[[], None],
 ) -> list[CrossFit]:
     """Train and apply the models of one scan: at most one sample, and one more pass."""
-    features = [Features(comparison, strategy) for comparison in comparisons]
-    if not (comparisons and learner.needs_rows):
+    if not (learner.needs_rows and any(len(own.v) > 1 for own in features)):
         return [_from_lines(own, learner) for own in features]
-    scan = comparisons[0].scan
+    scan = features[0].comparison.scan
     sample = source.sample(scan, learner.sample_rows)
     trained = [train(own, learner, sample, tick) for own in features]
     del sample
@@ -60,7 +57,7 @@ def cross_fit(
     batches = source.reduce(scan, Reducer(pending)) if pending else [[]]
     predicted = iter(reduce(lambda a, b: list(map(Moments.merge, a, b)), batches))
     return [
-        _from_rows(own.comparison, learner, predictor, next(predicted))
+        _from_rows(own, learner, predictor, next(predicted))
         if predictor
         else _from_lines(own, learner)
         for own, predictor in zip(features, trained, strict=True)
@@ -69,20 +66,20 @@ def cross_fit(
 
 def _from_lines(features: Features, learner: Learner) -> CrossFit:
     comparison, view = features.comparison, features.view(keyed=False)
-    predictor = Predictor(view, features.lines, ("linear",), comparison.gammas)
+    predictor = features.predictor(view, features.lines, ("linear",))
     cells = _centre(features.cells, comparison.d, axes=(1, 2))
-    return CrossFit(comparison, learner, predictor, cells.transform(features.line_map()))
+    return CrossFit(features, learner, predictor, cells.transform(features.line_map()))
 
 
 def _from_rows(
-    comparison: Comparison, learner: Learner, predictor: Predictor, predicted: Moments
+    features: Features, learner: Learner, predictor: Predictor, predicted: Moments
 ) -> CrossFit:
     """The folds' lines share one centre. Without them, the models' constants may differ, so each
     fold's is taken out, at the price of adding the folds' chance means to the variance."""
-    cells, count = predicted.reshape(*comparison.pair.shape), len(predictor.parts) + 1
-    cells = _centre(as_units(cells) if comparison.clustered else cells, count, axes=(1, 2))
+    count = len(predictor.parts) + 2
+    cells = _centre(features.comparison.arranged(predicted), count, axes=(1, 2))
     cells = cells if learner.refines_line else _centre(cells, count, axes=(0, 1))
-    return CrossFit(comparison, learner, predictor, cells)
+    return CrossFit(features, learner, predictor, cells)
 
 
 def _centre(cells: Moments, count: int, axes: tuple[int, int]) -> Moments:

@@ -22,7 +22,8 @@ class Interval(NamedTuple):
 def interval(found: Contrast, null: float | None, n: float, options: Options) -> Interval:
     """`n` counts the randomized units in the two arms."""
     error, sides = math.sqrt(found.variance), 2 if options.alternative == "two-sided" else 1
-    z = 0.0 if null is None else (found.effect - null) / error
+    start = null or 0.0
+    z = found.scale.z(found.effect - start, error)
     z = {"two-sided": abs(z), "greater": z, "less": -z}[options.alternative]
     if options.always_valid:
         reach, pvalue = _sequence(
@@ -31,9 +32,10 @@ def interval(found: Contrast, null: float | None, n: float, options: Options) ->
     else:
         reach = -special.stdtrit(found.df, options.alpha / sides)
         pvalue = sides * special.stdtr(found.df, -z)
+    lower, upper = found.scale.bounds(found.effect - start, reach * error)
     return Interval(
-        -math.inf if options.alternative == "less" else float(found.effect - reach * error),
-        math.inf if options.alternative == "greater" else float(found.effect + reach * error),
+        -math.inf if options.alternative == "less" else float(start + lower),
+        math.inf if options.alternative == "greater" else float(start + upper),
         # A p-value too small for a float is reported as the smallest one, and never as 0.
         None if null is None else float(min(1, max(pvalue, np.finfo(float).tiny))),
     )

@@ -14,13 +14,14 @@ def row_predictions(
     source: Source, fit: CrossFit, adjustment: Adjustment, rows: Rows
 ) -> pd.DataFrame:
     """Indexed as the table is. The predicted effects average to the estimate."""
-    comparison, predictor = fit.comparison, fit.predictor
+    comparison, predictor = fit.features.comparison, fit.predictor
     own, (stratum, _, fold), found = predictor.predict(rows)
-    weights = np.array(list(adjustment.blend.values()))
+    weights = np.array(adjustment.weights)
     at = comparison.linearization()
     g = centred(weights @ predictor.mix(found, stratum), stratum)
     g = g if fit.learner.refines_line else centred(g, fold)
-    effect = centred(weights @ (found[:, 1] - found[:, 0]), fold)
+    blend = np.array(list(adjustment.blend.values()))
+    effect = centred(blend @ (found[:-1, 1] - found[:-1, 0]), fold)
     assert rows.position is not None
     columns = {
         "g": at.mu_g + g / at.v_g,

@@ -2,26 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 
 from optvr.core.moments import Floats, Ints, Moments
 from optvr.core.scan import Rows
-from optvr.learners.base import FoldModel
+from optvr.learners.base import FoldModel, Line
 
 
 @dataclass(frozen=True)
 class View:
     """How one comparison reads a scan's rows.
 
-    `slots` takes a cell to its place in `shape`, which is (stratum, arm, fold), or to -1.
+    `places` takes a cell of the scan to its place in the pair, or to -1. `index` is the pair's.
     `fills` lists each (value, its missing indicator, the number to put in). With `keyed`, the
     rows' keys follow their features.
     """
 
-    slots: Ints
-    shape: tuple[int, int, int]
+    places: Ints
+    index: Ints
     outcome: int
     origin: Floats
     factors: tuple[tuple[int, ...], ...]
@@ -30,9 +29,9 @@ class View:
 
     def select(self, rows: Rows) -> tuple[Ints, Ints]:
         """The places of the comparison's own rows, and their (stratum, arm, fold)."""
-        slots = self.slots[rows.cell]
-        own = np.flatnonzero(slots >= 0)
-        return own, np.array(np.unravel_index(slots[own], self.shape))
+        places = self.places[rows.cell]
+        own = np.flatnonzero(places >= 0)
+        return own, self.index[:, places[own]]
 
     def features(self, rows: Rows, index: Ints) -> Floats:
         features = rows.features.T.take(index, axis=1).T
@@ -52,16 +51,19 @@ class Predictor:
     view: View
     models: Sequence[FoldModel | None]
     parts: tuple[str, ...]
+    common: Line
     gammas: Floats
 
     def predict(self, rows: Rows) -> tuple[Ints, Ints, Floats]:
-        """As `View.select`, and then the predictions by (part, arm, row)."""
+        """As `View.select`, and then the predictions by (part, arm, row), the common line last."""
         own, place = self.view.select(rows)
-        found = np.zeros((len(self.parts), 2, len(own)))
+        found = np.zeros((len(self.parts) + 1, 2, len(own)))
         for fold, model in enumerate(self.models):
             held = np.flatnonzero(place[2] == fold)
+            features = self.view.features(rows, own[held])
+            found[-1:, :, held] = self.common.predict(features)
             if model and len(held):
-                parts = model.predict(self.view.features(rows, own[held]))
+                parts = model.predict(features)
                 found[: len(parts), :, held] = parts
         return own, place, found
 
@@ -71,11 +73,11 @@ class Predictor:
         return np.asarray((1 - gamma) * found[:, 1] + gamma * found[:, 0])
 
     def reduce(self, rows: Rows) -> Moments:
-        """By slot: each part of g, the prediction for the row's own arm, then the terms."""
+        """The columns of `CrossFit.moments`, for each of the pair's cells."""
         own, place, found = self.predict(rows)
-        in_own_arm = found.sum(axis=0)[place[1], np.arange(len(own))]
+        in_own_arm = found[:-1].sum(axis=0)[place[1], np.arange(len(own))]
         columns = np.vstack([self.mix(found, place[0]), in_own_arm, self.view.terms(rows, own).T])
-        slots, count = self.view.slots[rows.cell[own]], prod(self.view.shape)
+        slots, count = self.view.places[rows.cell[own]], self.view.index.shape[1]
         if rows.cluster is not None:
             clusters = np.unique(rows.cluster[own], return_inverse=True)[1]
             keys, member = np.unique(clusters * count + slots, return_inverse=True)

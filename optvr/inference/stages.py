@@ -20,6 +20,7 @@ from optvr.inference.checks import Balance, balance_of
 from optvr.inference.comparison import Comparison, Pair
 from optvr.inference.contrast import Contrast, unadjusted
 from optvr.inference.crossfit import CrossFit, cross_fit, require_folds
+from optvr.inference.features import Features
 from optvr.inference.predictions import row_predictions
 from optvr.learners.base import Learner
 from optvr.learners.strategy import STRATEGIES
@@ -58,6 +59,11 @@ class Attempt(NamedTuple):
     solution: Solution | UndefinedError
 
 
+def fits_in_sample(learner: Learner, options: Options) -> bool:
+    """Whether g starts from the common line, and so can do without cross-fitting."""
+    return learner.refines_line and options.calibrate and options.combine == "pooled"
+
+
 def solve(
     source: Source,
     tasks: Sequence[Task],
@@ -69,12 +75,14 @@ def solve(
     scan = tasks[0].scan
     comparisons = _each(lambda task: Comparison(*task), tasks)
     balances = [None if isinstance(c, UndefinedError) else balance_of(c) for c in comparisons]
-    solutions = _each(_unadjusted, comparisons)
+    in_sample = fits_in_sample(learner, options)
+    solutions = _each(lambda own: _unadjusted(own, in_sample and not options.folds), comparisons)
     if options.g is not None:
         solutions = _each(_with_given_g, solutions)
     elif scan.request.covariates:
         defined = [own.comparison for own in solutions if isinstance(own, Solution)]
-        fits = cross_fit(source, defined, learner, STRATEGIES[options.strategy], tick)
+        features = [Features(own, STRATEGIES[options.strategy], in_sample) for own in defined]
+        fits = cross_fit(source, features, learner, tick)
         rows = source.sample(scan, None) if options.predictions else None
         fit_of = dict(zip(defined, fits, strict=True))
         solutions = _each(
@@ -96,9 +104,9 @@ def _each(
     return results
 
 
-def _unadjusted(comparison: Comparison) -> Solution:
+def _unadjusted(comparison: Comparison, any_folds: bool) -> Solution:
     plain = unadjusted(comparison)
-    if comparison.scan.request.covariates:
+    if comparison.scan.request.covariates and not any_folds:
         require_folds(comparison)
     return Solution(comparison, plain, Adjustment(plain))
 
@@ -112,4 +120,4 @@ def _with_fit(
 ) -> Solution:
     adjustment = with_fitted_g(fit, plain, options)
     predictions = row_predictions(source, fit, adjustment, rows) if rows else None
-    return Solution(fit.comparison, plain, adjustment, predictions)
+    return Solution(fit.features.comparison, plain, adjustment, predictions)

@@ -42,7 +42,7 @@ def train(
         return None
     if lines:
         models = [model or line for model, line in zip(models, lines, strict=True)]
-    return Predictor(view, models, learner.parts_for(view.keyed), comparison.gammas)
+    return features.predictor(view, models, learner.parts_for(view.keyed))
 
 
 def _training(
@@ -50,7 +50,7 @@ def _training(
 ) -> Training | None:
     """None where there is no target, no feature, or an arm with no row."""
     comparison, (stratum, arm, _) = features.comparison, place
-    v, sampled = comparison.training_v[fold], np.bincount(arm, minlength=2)
+    v, sampled = features.v[fold], np.bincount(arm, minlength=2)
     if not (v.any() and sampled.all() and comparison.d):
         return None
     target = np.einsum("ip,ip->i", view.terms(sample, index), v[arm])

@@ -7,7 +7,8 @@ import numpy as np
 from optvr.core.errors import UndefinedError
 from optvr.core.rows import columns_of, render
 from optvr.inference.comparison import ARM_NAMES, Comparison
-from optvr.inference.contrast import Contrast, magnitude, mean_weights
+from optvr.inference.contrast import Contrast, magnitude
+from optvr.inference.variance import covariance
 
 FEW_UNITS = 20
 FEW_EVENTS = 20
@@ -79,8 +80,7 @@ def _shape(comparison: Comparison, arm: int, term: int) -> str | None:
 def _poles(comparison: Comparison) -> Iterator[str]:
     local, divides = comparison.local, comparison.kernel.divides
     terms = comparison.terms.columns(slice(comparison.p))
-    covariance = np.einsum("sw,swpq->wpq", mean_weights(comparison, terms.n), terms.cross)
-    variances = np.einsum("iwp,wpq,iwq->i", local.pole_slopes, covariance, local.pole_slopes)
+    variances = covariance(comparison, terms, local.pole_slopes).diagonal()
     for pole in np.flatnonzero(local.poles**2 < POLE_ERRORS**2 * variances):
         if divides is not None or _singular_at_zero(comparison, int(pole)):
             errors = abs(local.poles[pole]) / np.sqrt(variances[pole])

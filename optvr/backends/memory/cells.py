@@ -12,13 +12,16 @@ from optvr.backends.memory.labels import Labels
 from optvr.backends.memory.ordering import BalancedFolds, KnownCells, Ordering, balanced_folds
 from optvr.backends.memory.table import TypedTable
 from optvr.core.errors import DataError
+from optvr.core.ids import repeated_units, split_clusters
 from optvr.core.moments import Ints, Mask
 from optvr.core.request import WHOLE_TABLE, Request
 from optvr.core.scan import Cell, Label
 
-MAX_CELLS = 200_000
+_MOST_GROUPS = 20_000
+_MOST_STRATIFIED_GROUPS = 200_000
+_FEW_GROUPS = 1000  # Beyond this, most combinations of a group and a fold may be empty.
 
-Pairs = Sequence[tuple[int, Label]]  # each cell's group and fold
+Pairs = Sequence[tuple[int, Label]]  # each cell's group, and its label within that
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ def assign(table: TypedTable, request: Request, dropped: Mask | None, width: int
     named = {name: table.labels(name) for name in names}
     whole = [] if request.variant else [Labels(np.zeros(table.rows, np.uint8), [WHOLE_TABLE])]
     codes, keys = _cross([*map(table.labels, names), *whole])
-    if len(keys) > MAX_CELLS // 10:
+    if len(keys) > (_MOST_STRATIFIED_GROUPS if request.strata else _MOST_GROUPS):
         raise DataError(
             f"{', '.join(f'`{name}`' for name in named)} split the rows into {len(keys):,} groups. "
             "Arms, strata and segments must be categories with few values."
@@ -53,20 +56,22 @@ def assign(table: TypedTable, request: Request, dropped: Mask | None, width: int
     cluster = _identities(table, request.cluster, "cluster")
     unit = _identities(table, request.unit, "unit")
     if unit:
-        _require_distinct(table, str(request.unit), unit)
+        _require_distinct(table, request, unit)
     identities = [labels for labels in (cluster, unit) if labels]
     groups = Labels(codes, list(range(len(keys))))
     if isinstance(request.folds, str):
         named[request.folds] = _identities(table, request.folds, "fold") or Labels(codes, [])
-        ordering, pairs = _with_folds(groups, named[request.folds])
+        ordering, pairs = _crossed(codes, len(keys), named[request.folds])
     else:
         ordering, pairs = _with_seeded_folds(groups, request, identities, dropped, width)
-    if cluster:
-        for name, labels in named.items():
-            if name in (request.variant, *request.strata, request.folds):
-                _require_nested(table, str(request.cluster), cluster, name, labels)
     by = len(request.by)
     cells = [Cell(keys[i][:by], keys[i][by:-1], keys[i][-1], fold) for i, fold in pairs]
+    if cluster:
+        roles = (request.variant, *request.strata, request.folds)
+        outer = [labels for name, labels in named.items() if name in roles]
+        _require_nested(table, request, cluster, outer)
+        ordering, classes = _crossed(ordering.codes, len(cells), _size_classes(cluster, groups))
+        cells = [cells[i]._replace(size_class=int(str(size))) for i, size in classes]
     return Assignment(ordering, cells, cluster.codes if cluster else None, identities)
 
 
@@ -86,9 +91,15 @@ def _cross(columns: list[Labels]) -> tuple[Ints, list[tuple[Label, ...]]]:
     return codes.astype(np.min_scalar_type(len(joined)), copy=False), joined
 
 
-def _with_folds(groups: Labels, folds: Labels) -> tuple[Ordering, Pairs]:
-    codes, pairs = _cross([groups, folds])
-    return KnownCells(codes, len(pairs)), [(int(str(group)), fold) for group, fold in pairs]
+def _crossed(groups: Ints, count: int, labels: Labels) -> tuple[Ordering, Pairs]:
+    codes, pairs = _cross([Labels(groups, list(range(count))), labels])
+    return KnownCells(codes, len(pairs)), [(int(str(group)), label) for group, label in pairs]
+
+
+def _size_classes(cluster: Labels, groups: Labels) -> Labels:
+    member, _ = pd.factorize(cluster.codes.astype(np.int64) * len(groups.levels) + groups.codes)
+    classes = np.log2(np.bincount(member) + 0.5).astype(np.uint8)
+    return Labels(classes[member], list(range(classes.max() + 1)))
 
 
 def _with_seeded_folds(
@@ -99,13 +110,13 @@ def _with_seeded_folds(
         codes: Ints = np.zeros(len(groups.codes), np.uint8)
     elif identities:
         codes = fold_of(hashes(identities[0].levels, request.seed), folds)[identities[0].codes]
-    elif dropped is not None:
-        apart = groups.codes + count * dropped.astype(np.int64)
+    elif dropped is not None or count > _FEW_GROUPS:
+        apart = groups.codes + (0 if dropped is None else count * dropped.astype(np.int64))
         codes = balanced_folds(apart, 2 * count, folds, request.seed)
     else:
         pairs = list(product(range(count), range(folds)))
         return BalancedFolds(groups.codes, count, folds, request.seed, width), pairs
-    return _with_folds(groups, Labels(codes, list(range(folds))))
+    return _crossed(groups.codes, count, Labels(codes, list(range(folds))))
 
 
 def _identities(table: TypedTable, name: str | None, role: str) -> Labels | None:
@@ -120,33 +131,31 @@ def _identities(table: TypedTable, name: str | None, role: str) -> Labels | None
     return labels
 
 
-def _require_distinct(table: TypedTable, name: str, unit: Labels) -> None:
+def _require_distinct(table: TypedTable, request: Request, unit: Labels) -> None:
     counts = np.bincount(unit.codes)
     if counts.max() > 1:
-        code = unit.codes[np.argmax(counts[unit.codes] > 1)]
+        crossed = _split_ids(unit, [table.labels(request.variant)] if request.variant else [])
+        code = unit.codes[np.argmax((crossed if crossed.any() else counts > 1)[unit.codes])]
         first, second = (table.frame.place(int(i)) for i in np.flatnonzero(unit.codes == code)[:2])
-        raise DataError(
-            f"The unit column `{name}` has duplicates: {np.count_nonzero(counts > 1):,} units "
-            f"appear more than once, such as {unit.levels[code]!r} at {first} and {second}. "
-            f"Aggregate to one row a unit, or name `{name}` as the cluster."
-        )
+        example = f"{unit.levels[code]!r} at {first} and {second}"
+        raise repeated_units(str(request.unit), (counts > 1).sum(), crossed.sum(), example)
 
 
 def _require_nested(
-    table: TypedTable, name: str, cluster: Labels, outer: str, labels: Labels
+    table: TypedTable, request: Request, cluster: Labels, outer: Sequence[Labels]
 ) -> None:
-    rows = np.arange(table.rows)
-    if None in labels.levels:
-        rows = rows[labels.codes != labels.levels.index(None)]
-    member, codes = cluster.codes[rows], labels.codes[rows]
-    seen = np.zeros(len(cluster.levels), codes.dtype)
-    seen[member] = codes
-    split = np.flatnonzero(seen[member] != codes)
-    if len(split):
-        row = int(rows[split[0]])
-        raise DataError(
-            f"Cluster {cluster.levels[cluster.codes[row]]!r} of `{name}` ({table.frame.place(row)})"
-            f" has more than one value of `{outer}`. A cluster is what was randomized, and lies in "
-            "one arm, stratum and fold. If units were randomized within these groups, name them as "
-            "strata."
-        )
+    if (split := _split_ids(cluster, outer)).any():
+        row = int(np.argmax(split[cluster.codes]))
+        example = f"{cluster.levels[cluster.codes[row]]!r} at {table.frame.place(row)}"
+        raise split_clusters(request, split.sum(), example)
+
+
+def _split_ids(ids: Labels, outer: Sequence[Labels]) -> Mask:
+    """For each id, whether its rows hold two labels of one of these columns."""
+    split = np.zeros(len(ids.levels), bool)
+    for labels in outer:
+        member, codes = (np.delete(own.codes, labels.missing_rows()) for own in (ids, labels))
+        seen = np.zeros(len(ids.levels), codes.dtype)
+        seen[member] = codes
+        split[member[seen[member] != codes]] = True
+    return split

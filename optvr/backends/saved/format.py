@@ -1,4 +1,8 @@
-"""Format 1 of saved moments: the query whose result describes itself, and that description."""
+"""The format of saved moments: the query whose result describes itself, and that description.
+
+A later option needs no new format. It is a new key of the description, whose default in `Request`
+is what older results meant, and a release that does not know a key refuses the result.
+"""
 
 import json
 from fractions import Fraction
@@ -9,8 +13,8 @@ from sqlglot import exp
 from optvr.backends.saved.marker import FORMAT_COLUMN, FORMAT_VERSION
 from optvr.backends.sql.aggregate import aggregate_query
 from optvr.backends.sql.checks import TEXT_MARK
-from optvr.backends.sql.dialect import Sql, double, string
-from optvr.backends.sql.layout import Layout, cell_columns
+from optvr.backends.sql.dialect import Row, Sql, double, string
+from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns
 from optvr.backends.sql.table import TableSql
 from optvr.backends.sql.units import unit_hash
 from optvr.core.request import Outcome, Request
@@ -51,6 +55,11 @@ def saved_query(layout: Layout, table: TableSql) -> exp.Select:
     return query
 
 
+def from_format_1(row: Row) -> Row:
+    """Format 1 did not class clusters by size, nor count the repeated ids that are in two arms."""
+    return {SIZE_CLASS: f"{TEXT_MARK}0", "unit_crossed": 0, "cluster_crossed": 0, **row}
+
+
 def layout_to_json(layout: Layout) -> str:
     request = layout.request
     outcomes = [
@@ -73,8 +82,10 @@ def layout_from_json(text: str) -> Layout:
     )
     options: dict[str, Any] = {
         name: tuple(saved[name]) if isinstance(saved[name], list) else saved[name]
-        for name in _OPTIONS
+        for name in saved.keys() - {"outcomes", "features"}
     }
+    if unknown := sorted(options.keys() - _OPTIONS):
+        raise ValueError(f"it has the option `{unknown[0]}`, which may be a later optvr's")
     features = tuple(Feature(*feature) for feature in saved["features"])
     return Layout(Request(outcomes=outcomes, **options), features)
 

@@ -7,7 +7,7 @@ from optvr.readers.paths import is_parquet, parquet_footer
 from optvr.readers.storage import load_bytes
 
 FORMAT_COLUMN = "optvr_format"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def has_format_column(names: Iterable[object]) -> bool:

@@ -16,6 +16,7 @@ from optvr.backends.saved.format import (
     CELLS_COLUMN,
     LAYOUT_COLUMN,
     THIRD_COLUMN,
+    from_format_1,
     layout_from_json,
 )
 from optvr.backends.saved.marker import FORMAT_COLUMN, FORMAT_VERSION
@@ -48,11 +49,12 @@ def read_saved(data: Any, name: str) -> SavedRows:
     if not records:
         raise DataError(f"{name} has no rows: the table was empty, or the export is cut short.")
     version = _plain(records[0].get(FORMAT_COLUMN))
-    if isinstance(version, float) and version != FORMAT_VERSION:
+    if isinstance(version, float) and version not in range(1, FORMAT_VERSION + 1):
         raise DataError(
-            f"{name} holds moments in format {version:g}, and this optvr reads format "
+            f"{name} holds moments in format {version:g}, and this optvr reads formats up to "
             f"{FORMAT_VERSION}. Upgrade optvr, or write and run the query again with this version."
         )
+    records = list(map(from_format_1, records)) if version == 1 else records
     names = dict.fromkeys(key for record in records for key in record)  # JSON may leave NULL out
     rows = [{key: _plain(record.get(key)) for key in names} for record in records]
     _require_whole(name, rows)

@@ -17,9 +17,14 @@ from optvr.core.columns.labels import read_labels
 from optvr.core.errors import DataError
 from optvr.core.request import Outcome, Request
 from optvr.core.rows import render
-from optvr.core.scan import Cell, Label, Scan
+from optvr.core.scan import Cell, Label, Note, Scan
 
 _RERUN = "write the query again with `optvr sql`, and run it"
+_UNSIZED = Note(
+    "These moments are in format 1, which does not keep large clusters apart from small ones, so "
+    f"the interval may be too narrow. To correct it, {_RERUN}."
+)
+_MANY_CLUSTERS = 1000
 
 
 class SavedMoments(Backend):
@@ -48,7 +53,16 @@ class SavedMoments(Backend):
                 f"{option} out, or {_RERUN}."
             )
         picked = [_picked(*pair, request) for pair in zip(self.parts, self.scans, strict=True)]
-        return merge_scans([_with_typed_labels(merge_scans(picked))])
+        scan = merge_scans([_with_typed_labels(merge_scans(picked))])
+        return replace(scan, notes=(_UNSIZED,) * _lacks_sizes(scan))
+
+
+def _lacks_sizes(scan: Scan) -> bool:
+    """Whether some of a modest number of clusters are too large for the class of single rows."""
+    clusters = scan.tables[0].moments
+    unsized = clusters.at(np.array([cell.size_class == 0 for cell in scan.cells]))
+    is_uneven = scan.request.cluster is not None and (unsized.cross[:, -1, -1] > 0.25).any()
+    return bool(is_uneven and clusters.n.sum() < _MANY_CLUSTERS)
 
 
 def _decoded(part: SavedRows) -> Scan:
@@ -167,7 +181,11 @@ def _with_typed_labels(scan: Scan) -> Scan:
     flat = [(*cell.segment, *cell.stratum, cell.arm, cell.fold) for cell in scan.cells]
     typed = zip(*map(_typed_column, zip(*flat, strict=True)), strict=True)
     by = len(scan.request.by)
-    return replace(scan, cells=tuple(Cell(t[:by], t[by:-2], t[-2], t[-1]) for t in typed))
+    cells = (
+        Cell(own[:by], own[by:-2], own[-2], own[-1], cell.size_class)
+        for own, cell in zip(typed, scan.cells, strict=True)
+    )
+    return replace(scan, cells=tuple(cells))
 
 
 def _typed_column(labels: Sequence[Label]) -> list[Label]:

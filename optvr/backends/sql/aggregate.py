@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from optvr.backends.sql.checks import check_names, key_checks
 from optvr.backends.sql.dialect import Dialect, Sql, double, ref, select, string
-from optvr.backends.sql.layout import Layout, cell_columns
+from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns, group_columns
 from optvr.backends.sql.origins import (
     covariate_origin,
     origin_names,
@@ -19,7 +19,7 @@ from optvr.backends.sql.origins import (
     response_origin,
 )
 from optvr.backends.sql.table import TableSql
-from optvr.backends.sql.units import is_complete, unit_columns
+from optvr.backends.sql.units import is_complete, size_class, unit_columns
 from optvr.core.scan import Feature
 
 PACKED = "sums"  # the array that holds all the sums, where they are too many to be columns
@@ -116,7 +116,7 @@ def _vectors(
 
 
 def _keys(layout: Layout) -> list[str]:
-    return [*cell_columns(layout.request), *["cluster_id"] * (layout.request.cluster is not None)]
+    return [*group_columns(layout.request), *["cluster_id"] * (layout.request.cluster is not None)]
 
 
 def _combined(keys: list[str], carried: Mapping[str, Carried]) -> dict[str, Sql]:
@@ -130,6 +130,7 @@ def _clusters(layout: Layout, dialect: Dialect, carried: Mapping[str, Carried]) 
     columns = _combined(_keys(layout), carried)
     columns |= {f"v{i}": exp.Sum(this=ref(f"v{i}")) for i in range(size)}
     columns[f"v{size}"] = dialect.fill("CAST(NULLIF(SUM(optvr_vectors.n_units), 0) AS DOUBLE)")
+    columns[SIZE_CLASS] = size_class(dialect, dialect.fill("COUNT(*)"))
     return select(columns, "optvr_vectors").group_by(*_keys(layout), copy=False)
 
 

@@ -12,9 +12,16 @@ from sqlglot import exp
 
 from optvr.backends.sql.decode import Spellings, cell_of
 from optvr.backends.sql.dialect import Row, Sql, double, ref, select
-from optvr.backends.sql.layout import Layout, cell_columns
+from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns, group_columns
 from optvr.backends.sql.table import TableSql
-from optvr.backends.sql.units import HASH_RANGE, is_complete, sample_draw, unit_columns, unit_hash
+from optvr.backends.sql.units import (
+    HASH_RANGE,
+    is_complete,
+    sample_draw,
+    size_class,
+    unit_columns,
+    unit_hash,
+)
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Ints
 from optvr.core.scan import Cell, Rows, Scan, high_cardinality, level_keys
@@ -33,6 +40,11 @@ def rows_query(scan: Scan, table: TableSql, **more: Sql) -> exp.Select:
     if table.position is not None:
         columns["place"] = table.position
     query = select({name: ref(name) for name in columns}, table.select(columns))
+    if scan.request.cluster is not None:
+        keys = ", ".join(["cluster_id", *group_columns(scan.request)])
+        rows = table.dialect.fill(f"COUNT(*) OVER (PARTITION BY {keys})")
+        query.select(size_class(table.dialect, rows).as_(SIZE_CLASS), copy=False)
+        query = select({name: ref(name) for name in query.named_selects}, query)
     return query.where(is_complete(layout), copy=False) if scan.request.drop_missing else query
 
 

@@ -8,6 +8,7 @@ from optvr.backends.sql.dialect import Row, ref, select
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.table import TableSql
 from optvr.core.errors import DataError
+from optvr.core.ids import repeated_units, split_clusters
 from optvr.core.request import Request
 
 TEXT_MARK = "v:"  # put before text in a result, so that no reader takes "NA" or "007" for more
@@ -17,7 +18,9 @@ def key_checks(request: Request, table: TableSql) -> dict[str, exp.Select]:
     """For `unit` and `cluster`, a one-row query that counts the missing and the repeated ones."""
     checks = {}
     if request.unit is not None:
-        checks["unit"] = _repeats("unit", table.select({"id": table.label(request.unit)}), table)
+        arm = table.label(None) if request.variant is None else table.text(request.variant)
+        ids = table.select({"id": table.label(request.unit), "arm": arm})
+        checks["unit"] = _repeats("unit", ids, table, "MIN(arm) <> MAX(arm)")
     if request.cluster is not None:
         labels = {
             name: table.label(column)
@@ -27,19 +30,21 @@ def key_checks(request: Request, table: TableSql) -> dict[str, exp.Select]:
         members = table.select({"id": table.label(request.cluster), **labels})
         places = select({"id": ref("id")}, members).group_by("id", *labels, copy=False)
         places = places.where("arm IS NOT NULL OR id IS NULL", copy=False)
-        checks["cluster"] = _repeats("cluster", places, table)
+        checks["cluster"] = _repeats("cluster", places, table, "COUNT(*) > 1")
     return checks
 
 
 def check_names(role: str) -> list[str]:
-    return [f"{role}_missing", f"{role}_repeated", f"{role}_example"]
+    return [f"{role}_missing", f"{role}_repeated", f"{role}_crossed", f"{role}_example"]
 
 
-def _repeats(role: str, ids: exp.Select, table: TableSql) -> exp.Select:
+def _repeats(role: str, ids: exp.Select, table: TableSql, is_crossed: str) -> exp.Select:
     fill = table.dialect.fill
-    faulty = select({"id": ref("id")}, ids).group_by("id", copy=False)
+    faulty = select({"id": ref("id"), "crossed": fill(is_crossed)}, ids).group_by("id", copy=False)
     faulty = faulty.having("COUNT(*) > 1 OR id IS NULL", copy=False)
-    values = ["COUNT(*) - COUNT(id)", "COUNT(id)", f"'{TEXT_MARK}' || MIN(CAST(id AS TEXT))"]
+    crossed = "CASE WHEN crossed THEN CAST(id AS TEXT) END"
+    example = f"'{TEXT_MARK}' || COALESCE(MIN({crossed}), MIN(CAST(id AS TEXT)))"
+    values = ["COUNT(*) - COUNT(id)", "COUNT(id)", f"COUNT({crossed})", example]
     return select(dict(zip(check_names(role), map(fill, values), strict=True)), faulty)
 
 
@@ -49,15 +54,17 @@ def raise_faults(layout: Layout, rows: Sequence[Row]) -> None:
     for role, column in (("unit", request.unit), ("cluster", request.cluster)):
         if column is None:
             continue
-        missing, repeated, example = (first[name] for name in check_names(role))
+        missing, repeated, crossed, example = (first[name] for name in check_names(role))
         if int(missing):
             raise DataError(
                 f"The {role} column {column!r} has missing values. Every row needs a {role}: "
                 "fill them in, or filter those rows out."
             )
         if int(repeated):
-            found = f"{int(repeated):,}", str(example).removeprefix(TEXT_MARK)
-            raise DataError(_repeated(request, role, *found))
+            example = str(example).removeprefix(TEXT_MARK)
+            if role == "cluster":
+                raise split_clusters(request, int(repeated), example)
+            raise repeated_units(column, int(repeated), int(crossed), example)
     if isinstance(request.folds, str) and any(row["fold"] is None for row in rows):
         raise DataError(f"The fold column {request.folds!r} has missing values. Fill them in.")
     for i, name in enumerate(request.covariates):
@@ -66,17 +73,3 @@ def raise_faults(layout: Layout, rows: Sequence[Row]) -> None:
                 f"The covariate {name!r} is infinite in {infinite:,} row(s). Cap those values, "
                 "or set them to missing."
             )
-
-
-def _repeated(request: Request, role: str, count: str, example: str) -> str:
-    if role == "unit":
-        return (
-            f"The unit column {request.unit!r} has {count} repeated value(s), such as {example}. "
-            "Sum the rows to one for each unit, or name this column as the cluster."
-        )
-    places = ["arm", *["stratum"] * bool(request.strata)]
-    places += ["fold"] * isinstance(request.folds, str)
-    return (
-        f"{count} cluster(s) of {request.cluster!r}, such as {example}, are in more than one "
-        f"{' or '.join(places)}. A cluster must be what was randomized, and stay whole."
-    )

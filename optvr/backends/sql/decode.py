@@ -9,7 +9,7 @@ import numpy as np
 from optvr.backends.sql.aggregate import PACKED
 from optvr.backends.sql.checks import raise_faults
 from optvr.backends.sql.dialect import Row
-from optvr.backends.sql.layout import Layout, label_columns
+from optvr.backends.sql.layout import SIZE_CLASS, Layout, label_columns
 from optvr.backends.sql.origins import covariate_origin, response_origin
 from optvr.core.columns.labels import Spelling
 from optvr.core.errors import DataError
@@ -31,6 +31,7 @@ def cell_of(request: Request, row: Row, spellings: Spellings) -> Cell:
         stratum=tuple(labels[f"stratum_{i}"] for i in range(len(request.strata))),
         arm=labels["arm"],
         fold=labels["fold"],
+        size_class=int(row.get(SIZE_CLASS, 0)),
     )
 
 

@@ -8,6 +8,8 @@ from optvr.core.request import Outcome, Request
 from optvr.core.rows import RowExpr
 from optvr.core.scan import Feature
 
+SIZE_CLASS = "size_class"
+
 Term = tuple[int, ...]  # the responses that are multiplied, as places in `Layout.responses`
 
 
@@ -89,6 +91,11 @@ def label_columns(request: Request) -> dict[str, str | None]:
     return labels
 
 
-def cell_columns(request: Request) -> list[str]:
-    """The query's names for all that tells cells apart. A single fold needs no column."""
+def group_columns(request: Request) -> list[str]:
+    """The query's names for the labels and the fold. A single fold needs no column."""
     return list(dict.fromkeys([*label_columns(request), *(["fold"] * (request.folds != 1))]))
+
+
+def cell_columns(request: Request) -> list[str]:
+    """The query's names for all that tells cells apart."""
+    return [*group_columns(request), *[SIZE_CLASS] * (request.cluster is not None)]

@@ -27,7 +27,7 @@ from optvr.core.request import Request
 from optvr.core.scan import Feature, Note, Scan
 from optvr.readers.frame import Frame
 
-MAX_CELLS = 100_000
+MAX_CELLS = 200_000
 
 
 class SqlSource(Backend):

@@ -1,8 +1,10 @@
 """The first step of every query: one row a unit, with its labels, fold, responses, covariates."""
 
+import math
+
 from sqlglot import exp
 
-from optvr.backends.sql.dialect import Sql, string
+from optvr.backends.sql.dialect import Dialect, Sql, string
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.table import TableSql
 from optvr.core.request import Request
@@ -48,6 +50,11 @@ def sample_draw(table: TableSql, request: Request) -> Sql:
         return table.dialect.fill("FLOOR(a / 16) * 16", unit_hash(table, request.key, request, 1))
     step = f"((a + {request.seed % 2**30}) % {2**31} * {GOLDEN_STEP}) % {HASH_RANGE}"
     return table.dialect.fill(step, table.position)
+
+
+def size_class(dialect: Dialect, rows: Sql) -> Sql:
+    """As in `Cell`. The half keeps a power of two clear of rounding."""
+    return dialect.fill(f"CAST(FLOOR(LN(CAST(a AS DOUBLE) + 0.5) / {math.log(2)}) AS BIGINT)", rows)
 
 
 def is_complete(layout: Layout, responses: list[int] | None = None) -> Sql:

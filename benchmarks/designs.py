@@ -1,0 +1,154 @@
+"""Simulated designs that strain an interval, and some that should not. Each knows its truth."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import optvr
+from benchmarks.worlds import ARMS
+
+Generator = np.random.Generator
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Design:
+    name: str
+    draw: Callable[[Generator], Columns]
+    effect: str = "difference"
+    truth: float = 0.0
+    statistic: str = "mean(y)"
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def metric(self) -> optvr.Metric:
+        return optvr.compile_metric({"statistic": self.statistic, "effect": self.effect})
+
+    def run(self, seed: int, learner: str = "linear") -> optvr.Result:
+        """Every column whose name begins with x is a covariate."""
+        frame = pd.DataFrame(self.draw(np.random.default_rng(seed)))
+        settings = {"covariates": [name for name in frame if name.startswith("x")], "seed": seed}
+        return optvr.analyze(
+            frame, self.metric, **ARMS, **settings, learner=learner, **self.options
+        )[0]
+
+
+def _arms(control: int, treated: int) -> np.ndarray:
+    return np.repeat([0, 1], [control, treated])
+
+
+def normal(
+    control: int, treated: int, rng: Generator, mean: float = 10, shift: float = 0, width: int = 0
+) -> Columns:
+    """The first covariate explains half of the variance, and any others nothing."""
+    arm = _arms(control, treated)
+    x = rng.normal(size=(width + 1, len(arm)))
+    y = mean + shift * arm + (x[0] + rng.normal(size=len(arm))) / np.sqrt(2)
+    return {"arm": arm, "y": y, **{f"x{j}": x[j] for j in range(width)}}
+
+
+def events(control: int, treated: int, rate: float, rng: Generator, lift: float = 0) -> Columns:
+    arm = _arms(control, treated)
+    return {"arm": arm, "y": rng.random(len(arm)) < rate * (1 + lift * arm)}
+
+
+def lognormal(control: int, treated: int, sigma: float, rng: Generator) -> Columns:
+    arm = _arms(control, treated)
+    return {"arm": arm, "y": rng.lognormal(0, sigma, len(arm))}
+
+
+def spending(control: int, treated: int, rng: Generator, lift: float = 0) -> Columns:
+    """One unit in ten buys, for exp(3 + 1.2 z)."""
+    arm = _arms(control, treated)
+    y = (rng.random(len(arm)) < 0.1) * rng.lognormal(3, 1.2, len(arm))
+    return {"arm": arm, "y": y * (1 + lift * arm)}
+
+
+def clusters(
+    sizes: Callable[[Generator], np.ndarray],
+    rng: Generator,
+    correlation: float = 0.2,
+    covariate: bool = False,
+) -> Columns:
+    """A covariate is the cluster's own, and explains half of what its rows share."""
+    control, treated = sizes(rng), sizes(rng)
+    arms = _arms(len(control), len(treated))
+    shop = np.repeat(np.arange(len(arms)), np.append(control, treated))
+    known, unknown = rng.normal(size=(2, len(arms)))[:, shop]
+    y = np.sqrt(correlation / 2) * (known + unknown)
+    y += 10 + np.sqrt(1 - correlation) * rng.normal(size=len(shop))
+    return {"arm": arms[shop], "shop": shop, "y": y, **({"x": known} if covariate else {})}
+
+
+def skewed_sizes(count: int, rng: Generator) -> np.ndarray:
+    return np.ceil(20 * rng.lognormal(size=count)).astype(int)
+
+
+def one_giant(rng: Generator) -> np.ndarray:
+    return np.append(np.full(49, 10), 490)
+
+
+def strata(count: int, size: int, rng: Generator, width: int = 0) -> Columns:
+    """One unit of each stratum is treated."""
+    columns, block = normal(count * size, 0, rng, width=width), np.repeat(range(count), size)
+    arm = (np.arange(count * size) % size == 0).astype(int)
+    y = columns["y"] + rng.normal(size=count)[block] + arm * rng.normal(1, 0.5, count)[block]
+    return {**columns, "arm": arm, "y": y, "block": block}
+
+
+def _clustered(name: str, sizes: Callable[[Generator], np.ndarray], **more: Any) -> Design:
+    return Design(name, partial(clusters, sizes, **more), options={"cluster": "shop"})
+
+
+def _variance(name: str, draw: Callable[[Generator], Columns]) -> Design:
+    return Design(f"variance ratio, {name}", draw, "ratio", 1, "var(y)")
+
+
+_TWENTY, _BLOCKS = partial(skewed_sizes, 20), {"options": {"strata": "block"}, "truth": 1}
+DESIGNS = {
+    design.name: design
+    for design in [
+        Design("normal, 500 an arm", partial(normal, 500, 500, width=3)),
+        Design("normal, 10% of 2,000 treated, lift", partial(normal, 1800, 200, width=3), "lift"),
+        Design("normal, 20 an arm, 3 covariates", partial(normal, 20, 20, width=3)),
+        Design("normal, 100 an arm, 40 covariates", partial(normal, 100, 100, width=40)),
+        Design("5% of 10,000 an arm convert, lift", partial(events, 10_000, 10_000, 0.05), "lift"),
+        Design("30 events an arm, lift", partial(events, 2000, 2000, 0.015), "lift"),
+        Design("30 and 60 events, lift", partial(events, 2000, 2000, 0.015, lift=1), "lift", 1),
+        Design("270 and 30 events, lift", partial(events, 18_000, 2000, 0.015), "lift"),
+        Design("270 and 30 events, difference", partial(events, 18_000, 2000, 0.015)),
+        Design(
+            "signed values, baseline 4 errors from 0, lift",
+            partial(normal, 400, 400, mean=0.2, shift=0.2, width=1),
+            "lift",
+            1,
+        ),
+        _clustered("20 clusters an arm, of size 20 exp(z)", _TWENTY),
+        _clustered("the same, correlation 0.6", _TWENTY, correlation=0.6),
+        _clustered("the same, with a covariate", _TWENTY, covariate=True),
+        _clustered("50 clusters an arm, one with half the rows", one_giant),
+        _clustered("that, with a covariate", one_giant, covariate=True),
+        _clustered(
+            "200 clusters an arm, with a covariate", partial(skewed_sizes, 200), covariate=True
+        ),
+        Design("25 matched pairs", partial(strata, 25, 2), **_BLOCKS),
+        Design("25 matched pairs, 3 covariates", partial(strata, 25, 2, width=3), **_BLOCKS),
+        Design("60 strata of 4 with one treated", partial(strata, 60, 4, width=3), **_BLOCKS),
+        _variance("normal, 400 an arm", partial(normal, 400, 400)),
+        _variance("lognormal with sigma 0.5", partial(lognormal, 400, 400, 0.5)),
+        _variance("lognormal with sigma 1", partial(lognormal, 400, 400, 1)),
+        Design("spending, 2,500 an arm", partial(spending, 2500, 2500)),
+        Design(
+            "spending, 2,500 an arm, lift", partial(spending, 2500, 2500, lift=0.5), "lift", 0.5
+        ),
+        Design("spending, 10% of 5,000 treated", partial(spending, 4500, 500)),
+        Design("spending, 10% of 5,000 treated, lift", partial(spending, 4500, 500), "lift"),
+        Design("spending, 10% of 50,000 treated", partial(spending, 45_000, 5000)),
+    ]
+}

@@ -1,0 +1,44 @@
+"""Whether an effect is a ratio of the arms' statistics, however it was written."""
+
+from itertools import product
+
+import numpy as np
+
+from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.intervals import float_at
+from optvr.compiler.symbolic.sampling import PLAIN, sample
+from optvr.core.moments import Floats
+
+_ARMS = 4
+
+
+def ratio_factor(derivation: Derivation) -> float | None:
+    """The k for which f = f(a, a) + k (s(a) / s(b) - 1) with some statistic s, if there is one.
+
+    It is 1 for a lift or a ratio, 100 for a percentage and -1 for a relative reduction. Swapping
+    the arms inverts the ratio, which gives k. Ratios then multiply along any chain of arms.
+    """
+    definition = derivation.definition
+    if definition.effect_kind and not definition.templates:
+        return 1.0 if definition.effect_kind in ("lift", "ratio") else None
+    points = [[p[mean] for mean in definition.mu1] for p in sample(derivation.domain, PLAIN)]
+    if len(points) < _ARMS:
+        return None
+    with np.errstate(all="ignore"):
+        values = _effects(derivation, points[:_ARMS])
+        effects = values - values[0, 0]
+        there, back = effects[0, 1], effects[1, 0]
+        factor = -there * back / (there + back)
+        ratios = 1 + effects / factor
+        is_chained = np.allclose(ratios, np.outer(ratios[:, 0], ratios[0]), rtol=1e-8, atol=0)
+    is_curved = abs(there + back) > 1e-6 * abs(there)
+    return float(f"{factor:.9g}") if is_curved and is_chained else None
+
+
+def _effects(derivation: Derivation, arms: list[list[float]]) -> Floats:
+    """f for each of these arms against each."""
+    rows = [treated + control for treated, control in product(arms, arms)]
+    if derivation.f is None:
+        return derivation.autodiff.f(np.array(rows))[0].reshape(len(arms), -1)
+    points = (dict(zip(derivation.means, row, strict=True)) for row in rows)
+    return np.reshape([float_at(derivation.f.expr, point) for point in points], (len(arms), -1))
