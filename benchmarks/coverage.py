@@ -1,4 +1,4 @@
-"""How often the 95% interval lies wholly below the truth, or wholly above it, and how often it warns.
+"""How often the 95% interval lies below the truth, how often above, and how often it warns.
 
 The first table has the designs of `benchmarks/designs.py`. The second has the metrics in
 `metric_specs/`, on outcomes that are skewed and curved in three covariates. Its large effect raises
@@ -57,7 +57,7 @@ def truths(names: tuple[str, ...], effect: float) -> list[float]:
 
 
 def errors(result: optvr.Result, truth: float) -> tuple[bool, bool, bool]:
-    """Whether the interval is below the truth, whether it is above, and whether there is a doubt."""
+    """Whether the interval is below the truth, whether it is above, and whether it warns."""
     if result.reason:
         return False, False, True
     return result.ci_upper < truth, result.ci_lower > truth, bool(result.warnings)

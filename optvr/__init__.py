@@ -18,18 +18,18 @@ from optvr.core.errors import (
 )
 
 if TYPE_CHECKING:
+    from optvr.api.aa import aa
     from optvr.api.analyze import analyze
-    from optvr.api.planning import aa, plan
+    from optvr.api.plan import plan
     from optvr.api.sql import sql, target_sql
     from optvr.core.moments import Moments
     from optvr.metric import Metric, compile_metric, load_metrics, symbols
     from optvr.results import Result, Results
 
 _LAZY = {
-    "analyze": "optvr.api.analyze",
+    **{name: f"optvr.api.{name}" for name in ("aa", "analyze", "plan")},
     **dict.fromkeys(["Metric", "compile_metric", "load_metrics", "symbols"], "optvr.metric"),
     "Moments": "optvr.core.moments",
-    **dict.fromkeys(["aa", "plan"], "optvr.api.planning"),
     **dict.fromkeys(["Result", "Results"], "optvr.results"),
     **dict.fromkeys(["sql", "target_sql"], "optvr.api.sql"),
 }

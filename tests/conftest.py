@@ -1,15 +1,16 @@
-import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from tests.settings import EVERYTHING
+
+pytest_plugins = ["tests.engines.fixtures"]
+
 settings.register_profile("optvr", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("optvr")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-# `.ci/run` sets this. The slow tests then run, and a test that lacks an engine or data fails.
-EVERYTHING = os.environ.get("OPTVR_TEST_ALL") == "1"
 
 
 def pytest_collection_modifyitems(items):

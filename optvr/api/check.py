@@ -3,20 +3,13 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
-import numpy as np
-
 from optvr.backends.base import Backend
 from optvr.core.errors import DataError
 from optvr.core.request import RANDOM_ARM, WHOLE_TABLE, Request
 from optvr.experiment import Experiment
 from optvr.inference.arms import choose_arms
-from optvr.inference.comparison import Comparison, Pair, pairs_of
+from optvr.inference.comparison import Comparison, pairs_of, whole_table
 from optvr.inference.missing import require_complete
-
-# The one cell of a table with no arms, standing for both.
-_WHOLE = Pair(
-    (), (WHOLE_TABLE, WHOLE_TABLE), [()], [0], np.zeros(2, int), np.array([[0, 0], [0, 1], [0, 0]])
-)
 
 
 def check_data(experiment: Experiment) -> dict[str, str]:
@@ -65,7 +58,7 @@ def _problem(experiment: Experiment, source: Backend) -> str | None:
         control = scan.cells[0].arm if control is None else control
         base, others = choose_arms(scan, control, None) if request.variant else (WHOLE_TABLE, [])
         require_complete(source, scan, [base, *others])
-        for pair in pairs_of(scan, base, others) or [_WHOLE]:
+        for pair in pairs_of(scan, base, others) or [whole_table(scan)]:
             Comparison(experiment.metrics[0], scan, 0, pair).linearization()
     except DataError as error:
         return str(error)

@@ -19,10 +19,14 @@ from optvr.core.request import RANDOM_ARM
 from optvr.experiment import Experiment
 from optvr.inference.analysis import run_analysis
 from optvr.inference.arms import find_arm, sort_labels
+from optvr.inference.comparison import Comparison, whole_table
+from optvr.inference.outlook import Outlook
 from optvr.inference.request import build_request
 from optvr.inference.result import Estimate
 
-_CHUNK = "(chunk)"
+_PIECE, _UNUSED = "(piece)", "(unused)"
+_MOST_PIECES = 100
+_ROWS_TO_TELL_COUNTS = 200_000
 
 
 @dataclass(frozen=True)
@@ -51,28 +55,44 @@ class PastData:
         return int(self.members.max(initial=-1)) + 1
 
     def split(
-        self, options: Options, rng: np.random.Generator, share: float, chunks: int = 1
+        self, options: Options, rng: np.random.Generator, share: float, size: int | None = None
     ) -> list[Estimate]:
-        """Treat `share` of the members, in each of `chunks` equal parts that are analyzed apart."""
-        size = self.count // chunks
-        treated = round(share * size)
+        """Treat `share` of the members: of all, or of several pieces of `size`, each by itself."""
+        size = size or self.count
+        pieces, treated = min(self.count // size, _MOST_PIECES), round(share * size)
         if min(treated, size - treated) < 2:
             raise DataError(
                 f"{size:,} units with {share:.3g} of them treated leave an arm with fewer than 2. "
                 "Give more data, or a treated share nearer one half."
             )
-        rank = rng.permutation(self.count)[self.members]
+        place, piece = np.divmod(rng.permutation(self.count)[self.members], pieces)
+        arms = np.where(place < size, place < treated, 2).astype(np.uint8)
         added = {
-            RANDOM_ARM: Labels((rank // chunks < treated).view(np.uint8), [False, True]),
-            _CHUNK: Labels(rank % chunks, list(range(chunks))),
+            RANDOM_ARM: Labels(arms, [False, True, _UNUSED]),
+            _PIECE: Labels(piece, list(range(pieces))),
         }
-        by, seed = _CHUNK if chunks > 1 else None, int(rng.integers(2**31))
-        options = replace(options, variant=RANDOM_ARM, control=False, by=by, seed=seed)
-        source, request = (
-            MemorySource(self.table.with_labels(added)),
-            build_request(self.metrics, options),
+        counts = {False: size - treated, True: treated, _UNUSED: self.count / pieces - size}
+        options = replace(
+            options,
+            variant=RANDOM_ARM,
+            control=False,
+            treatment=True,
+            shares={arm: count for arm, count in counts.items() if count},
+            by=_PIECE if pieces > 1 else None,
+            seed=int(rng.integers(2**31)),
         )
+        source = MemorySource(self.table.with_labels(added))
+        request = build_request(self.metrics, options)
         return run_analysis(source, self.metrics, request, options).estimates
+
+    def outlook(self, options: Options) -> Outlook:
+        """That of the first metric."""
+        request = build_request(self.metrics[:1], replace(options, covariates=()))
+        source = MemorySource(self.table)
+        scan = source.scan(replace(request, variant=None, unit=None, drop_missing=True))
+        values = source.sample(scan, _ROWS_TO_TELL_COUNTS).responses[0][:, 0]
+        counts = values.min() == 0 < values.max() and (values % 1 == 0).all()
+        return Outlook(Comparison(self.metrics[0], scan, 0, whole_table(scan)), bool(counts))
 
 
 def _rows_of(labels: Labels, options: Options) -> Ints:

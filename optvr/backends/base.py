@@ -7,9 +7,11 @@ from typing import NamedTuple, TypeVar
 
 import pandas as pd
 
+from optvr.backends.glance import Glance
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.labels import Spelling
 from optvr.core.errors import DataError
+from optvr.core.ids import IdCounts
 from optvr.core.moments import Ints
 from optvr.core.request import Request
 from optvr.core.rows import RowExpr
@@ -54,6 +56,7 @@ class Backend(Source):
     gives_rows = False
     names_rows = False
     saved_request: Request | None = None  # the only request that it can answer, if there is one
+    glance: Glance | None = None
 
     @abstractmethod
     def scan(self, request: Request) -> Scan: ...
@@ -63,6 +66,9 @@ class Backend(Source):
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         raise self._no_rows("Use learner='linear'")
+
+    def count_ids(self, request: Request) -> Iterable[IdCounts]:
+        return self.glance.count_ids(request) if self.glance else ()
 
     def row_index(self, positions: Ints) -> pd.Index:
         raise self._no_rows("Leave predictions out")

@@ -8,6 +8,7 @@ from typing import Any
 
 from optvr.backends.base import Backend
 from optvr.backends.connections import connection_of, postgres_address
+from optvr.backends.glance import Glance
 from optvr.backends.memory.source import MemorySource
 from optvr.backends.memory.table import TypedTable
 from optvr.backends.registry import comes_from, engine_named, engine_of
@@ -17,7 +18,7 @@ from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError
 from optvr.core.options import Options
 from optvr.core.request import Request
-from optvr.readers.frame import Frame, column_names
+from optvr.readers.frame import Frame, as_table, column_names
 from optvr.readers.paths import find_files, is_big, is_duckdb, is_pattern
 from optvr.readers.read import read_grid
 
@@ -72,12 +73,15 @@ def _open(
     if items and all(map(_is_name, items)):
         return _files(data, request, options, in_memory, stack)
     options.reading.refuse_layout("already a table")
-    frame = Frame.of_table(data, request, options.reading)
-    if options.engine != "duckdb":
-        return MemorySource(TypedTable(frame, request.measures))
-    from optvr.backends.embedded.files import open_frame
+    table = as_table(data)
+    frame = Frame.of_table(table, request, options.reading)
+    source: Backend = MemorySource(TypedTable(frame, request.measures))
+    if options.engine == "duckdb":
+        from optvr.backends.embedded.files import open_frame
 
-    return open_frame(frame, request, stack)
+        source = open_frame(frame, request, stack)
+    source.glance = Glance.at_table(table, options.reading)
+    return source
 
 
 def _listed(data: object) -> Sequence[Any]:
@@ -105,10 +109,14 @@ def _files(
         if options.engine == "duckdb" or not fits:
             from optvr.backends.embedded.files import open_files
 
-            return open_files(paths, request, options.reading, stack)
+            source: Backend = open_files(paths, request, options.reading, stack)
+            source.glance = Glance.at_file(paths[0], options.reading)
+            return source
     assert only is not None
     frame = Frame.of_grid(read_grid(only, request, options.reading), options.reading)
-    return MemorySource(TypedTable(frame, request.measures))
+    source = MemorySource(TypedTable(frame, request.measures))
+    source.glance = Glance.at_file(only, options.reading, frame.names) if only.is_file() else None
+    return source
 
 
 def _on_engine(data: Any, request: Request, options: Options, stack: ExitStack) -> Backend:

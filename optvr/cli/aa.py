@@ -38,7 +38,7 @@ def command(**given: Any) -> None:
         raise click.UsageError("Give --variant and --control together, or neither.")
     arguments, destination = running.prepare(given)
     with running.progress_bar("Splitting") as progress:
-        from optvr.api.planning import aa
+        from optvr.api.aa import aa
 
         records = aa(**arguments, progress=progress)
     destination.deliver(records)

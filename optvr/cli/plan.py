@@ -16,7 +16,7 @@ _FLAGS = {
         flag("--covariates", _SETS, "One set of covariates. Repeat it to compare sets."),
         *flags(Options, "unit", "cluster", "missing", "table", "engine"),
     ],
-    "The test to plan": [*flags(Sizing), *flags(Options, "alpha")],
+    "The test to plan": [*flags(Sizing), *flags(Options, "alpha", "alternative")],
     "The model": flags(Options, "learner", "seed"),
     **options.reading(),
     "Output": options.output(),
@@ -37,7 +37,7 @@ def command(**given: Any) -> None:
     """
     arguments, destination = running.prepare(given)
     with running.progress_bar("Planning") as progress:
-        from optvr.api.planning import plan
+        from optvr.api.plan import plan
 
         records = plan(**arguments, progress=progress)
     destination.deliver(records)

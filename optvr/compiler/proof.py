@@ -57,6 +57,11 @@ class Proof:
 
         return None if self.null_value is None else ratio_factor(self.derivation)
 
+    @property
+    def is_lift(self) -> bool:
+        """Whether f is a relative change, which is shown as a percentage."""
+        return self.null_value == 0 and self.ratio_factor in (1, -1)
+
     @cached_property
     def linearizer(self) -> Linearizer:
         from optvr.compiler.linearize import Linearizer

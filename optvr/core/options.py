@@ -4,10 +4,11 @@ The keywords of `optvr.analyze` and `Metric.estimate`, their help and the comman
 all made from these fields. They lie this low so that every layer can read them.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Protocol, get_args
+from itertools import product
+from typing import Any, Literal, Protocol, cast, get_args
 
 from optvr.core import rules
 from optvr.core.errors import DataError
@@ -15,6 +16,8 @@ from optvr.core.read_options import ReadOptions
 from optvr.core.rules import COLUMN, COLUMNS, SWITCH, choice, count, option
 
 Names = str | Iterable[str] | None
+Effects = float | str | Sequence[float | str] | None
+Sizes = int | Sequence[int] | None
 Progress = Callable[[int, int], None]
 Alternative = Literal["two-sided", "greater", "less"]
 Missing = Literal["error", "drop"]
@@ -50,7 +53,7 @@ class Options:
         "error", choice(get_args(Missing)), "What to do with rows that lack an arm or an outcome."
     )
 
-    alpha: float = option(0.05, rules.SHARE, "The significance level.")
+    alpha: float = option(0.05, rules.LEVEL, "The significance level.")
     alternative: Alternative = option(
         "two-sided", choice(get_args(Alternative)), "The side of the test."
     )
@@ -114,10 +117,24 @@ class Options:
 class Sizing:
     """What `plan` is told of the experiment to come."""
 
-    effect: float | None = option(None, rules.EFFECT, "The effect, on the metric's scale.")
-    n: int | None = option(None, count(4), "The units in both arms together.")
+    effect: Effects = option(None, rules.EFFECTS, "The effects to detect, on the metric's scale.")
+    n: Sizes = option(None, rules.several(count(4)), "The units in all the arms together.")
     power: float = option(0.8, rules.SHARE, "The power to aim for.")
-    treated_share: float = option(0.5, rules.SHARE, "The share treated.")
+    arms: int = option(2, count(2), "How many arms, the control included.")
+    treated_share: float = option(
+        0.5, rules.SHARE, "A treatment arm's share of the units in it and the control."
+    )
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """The shares of all the units that the control and one treatment arm get."""
+        whole = 1 + self.treated_share * (self.arms - 2)
+        return (1 - self.treated_share) / whole, self.treated_share / whole
+
+    def questions(self, rows: int) -> list[tuple[float | None, int | None]]:
+        """Each effect with each size. With neither, the size is `rows`."""
+        effects, sizes = cast(tuple[float, ...], self.effect), cast(tuple[int, ...], self.n)
+        return list(product(effects or [None], sizes or [None if effects else rows]))
 
     def __post_init__(self) -> None:
         rules.check_options(self)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import csv
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 MAX_FOLDS = 100
+# As in 10,000 or 2,5%, where the comma may not be meant to part two numbers.
+_COMMA_IN_NUMBER = re.compile(r"\d{1,3}(,\d{3})+|-?\d+,\d+%|-?0,\d+")
 
 
 def once(read: Callable[[str], object] = str) -> Callable[[Sequence[str]], object]:
@@ -83,6 +86,25 @@ def count(least: int) -> Rule:
     return Rule("N", tidy, once(_integer_or_text))
 
 
+def several(rule: Rule) -> Rule:
+    """One value or a list of them, as a tuple. A flag takes commas, or is repeated."""
+
+    def tidy(values: object) -> tuple[object, ...]:
+        listed = (
+            values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+        )
+        if not (found := tuple(map(rule.tidy, listed))):
+            raise ValueError("Give at least one value.")
+        return found
+
+    def parse(texts: Sequence[str]) -> object:
+        if any(_COMMA_IN_NUMBER.fullmatch(text) for text in texts):
+            raise ValueError("Write a number with no comma in it. Repeat the flag for several.")
+        return [rule.parse([part]) for part in split_names(*texts)]
+
+    return Rule(f"{rule.metavar},...", tidy, parse)
+
+
 def names_of(names: object) -> tuple[str, ...]:
     """One column's name or several, as a tuple with no repeats."""
     listed = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
@@ -134,9 +156,19 @@ def _name(value: object) -> str:
 
 
 def _share(value: object) -> float:
+    value = to_number(value) if isinstance(value, str) and "%" in value else value
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError("Give a number strictly between 0 and 1, such as 0.05.")
     return float(value)
+
+
+def _level(value: object) -> float:
+    if (alpha := _share(value)) > 0.5:
+        raise ValueError(
+            f"That is the chance of a false positive. For a {100 * alpha:g}% interval, give "
+            f"{1 - alpha:g}."
+        )
+    return alpha
 
 
 def _parse_share(text: str) -> object:
@@ -147,6 +179,7 @@ def _parse_share(text: str) -> object:
 
 
 def _effect(value: object) -> float:
+    value = to_number(value) if isinstance(value, str) else value
     if not (isinstance(value, Real) and 0 < abs(float(value)) < math.inf):
         raise ValueError("Give the change to detect, a number other than 0.")
     return float(value)
@@ -180,7 +213,8 @@ NAME = Rule("NAME", _name)
 ARM = Rule("VALUE")
 ARMS = Rule("VALUE", parse=lambda texts: texts[0] if len(texts) == 1 else list(texts))
 SHARE = Rule("SHARE", _share, once(_parse_share))
+LEVEL = Rule("SHARE", _level, once(_parse_share))
 SHARES = Rule("ARM=SHARE,...", _shares, once(_parse_shares))
-EFFECT = Rule("SIZE", _effect, once(to_number))
+EFFECTS = several(Rule("SIZE", _effect))
 FOLDS = Rule("N|COLUMN", _folds, once(_integer_or_text))
 SWITCH = choice((True, False))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
+from optvr.core.ids import IdCounts
 from optvr.core.moments import Ints
 from optvr.core.request import Request
 from optvr.core.rows import RowExpr
@@ -40,6 +41,9 @@ class Source(Protocol):
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         """Apply a picklable function to batches that cover the table and split no cluster."""
+
+    def count_ids(self, request: Request) -> Iterable[IdCounts]:
+        """For each column of the table, in use or not, that is `id_like`."""
 
     def row_index(self, positions: Ints) -> pd.Index:
         """The rows at these positions, by the names that their owner knows them by."""

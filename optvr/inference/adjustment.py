@@ -166,10 +166,10 @@ def _apply_h(
 
 def _checked(adjustment: Adjustment, plain: Contrast, bend: float) -> Adjustment:
     variance, warnings = max(adjustment.contrast.variance, NOISE * plain.variance), []
-    if variance < 1e-4 * plain.variance:
+    if variance < 1e-4 * plain.variance and not adjustment.blend:
         warnings.append(
-            "The adjustment explains all but a trace of the outcome. Make sure that no covariate "
-            "was measured after assignment."
+            "g explains all but a trace of the outcome. Make sure that it was made from nothing "
+            "that was measured after assignment."
         )
     elif variance > 1.1 * plain.variance:
         warnings.append(

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
-
-import numpy as np
 
 from optvr.compiler.compiled import CompiledMetric
 from optvr.core.errors import DataError
@@ -14,13 +12,14 @@ from optvr.core.request import Request
 from optvr.core.scan import Label, Scan
 from optvr.core.source import Source
 from optvr.inference.arms import arms_of, choose_arms, listed, lookalikes
-from optvr.inference.checks import covariate_balance, sample_ratio
+from optvr.inference.checks import covariate_balance, repeated_ids, sample_ratio
 from optvr.inference.comparison import Pair, pairs_of
-from optvr.inference.estimate import to_estimate
-from optvr.inference.intervals import corrected
+from optvr.inference.corrections import corrected
+from optvr.inference.estimate import to_row
+from optvr.inference.heterogeneity import heterogeneity
 from optvr.inference.missing import complete_scans, dropped_rows, require_complete, without_arm
 from optvr.inference.result import Check, Estimate
-from optvr.inference.stages import Attempt, Task, fits_in_sample, solve
+from optvr.inference.stages import Attempt, Solution, Task, fits_in_sample, solve
 from optvr.learners.base import Learner
 from optvr.learners.registry import learner_for
 
@@ -56,9 +55,11 @@ def run_analysis(
     for repeat in range(1, options.repeats if request.covariates else 1):
         repeats.append(run.attempts(source.scan(replace(request, seed=request.seed + repeat))))
     balances = {(a.task.pair.segment, a.task.pair.arms): a.balance for a in repeats[0] if a.balance}
-    checks = [ratio, covariate_balance(list(balances.values())), *dropped_rows(scan, arms)]
-    estimates = [to_estimate(row, options) for row in zip(*repeats, strict=True)]
-    return Analysis(_correct(_alert(estimates, scan, ratio, options), options.correction), checks)
+    ids = list(islice(repeated_ids(source.count_ids(request)), 1))
+    alerts = [*_alerts(scan, ratio, options), *(check.message for check in ids)]
+    rows = [to_row(row, options, alerts) for row in zip(*repeats, strict=True)]
+    checks = [ratio, covariate_balance(list(balances.values())), *dropped_rows(scan, arms), *ids]
+    return Analysis(corrected(rows, options), [*checks, *_leaks(repeats[0]), *heterogeneity(rows)])
 
 
 def _require_support(source: Source, learner: Learner, options: Options) -> None:
@@ -108,6 +109,8 @@ class _Run:
 
     def _pairs(self, scan: Scan) -> list[Pair]:
         pairs = pairs_of(scan, self.arms[0], self.arms[1:])
+        if self.options.missing == "drop":
+            pairs = [pair.matched(scan) for pair in pairs]
         if self.options.folds is not None:
             return pairs
         return [pair.with_folds(self._folds_for(scan, pair)) for pair in pairs]
@@ -120,32 +123,20 @@ class _Run:
         return self.learner.folds_for(pair.by_arm(scan.units).sum())
 
 
-def _alert(estimates: list[Estimate], scan: Scan, ratio: Check, options: Options) -> list[Estimate]:
+def _alerts(scan: Scan, ratio: Check, options: Options) -> Iterator[str]:
     """Faults of the whole experiment go on every row: a lone result has no checks beside it."""
-    alerts = []
     if ratio.status == "alarm":
-        alerts.append(f"Sample-ratio mismatch (p = {ratio.pvalue:.2g}): the arms may not compare.")
+        yield f"Sample-ratio mismatch (p = {ratio.pvalue:.2g}): the arms may not compare."
     if similar := lookalikes(arms_of(scan)):
-        alerts.append(f"The arms {listed(similar)} are spelled alike, but counted apart.")
+        yield f"The arms {listed(similar)} are spelled alike, but counted apart."
     if lost := without_arm(scan):
-        alerts.append(f"Rows with no arm were dropped: {lost}.")
-    if unused := [name for name in options.reading.categories if name not in scan.request.columns]:
-        alerts.append(f"The read option categories has no effect on `{unused[0]}`: it is not used.")
-
-    def alerted(row: Estimate) -> Estimate:
-        notes = (note.text for note in scan.notes if note.metric in (None, row.metric))
-        return replace(row, warnings=(*notes, *row.warnings, *alerts))
-
-    return list(map(alerted, estimates))
+        yield f"Rows with no arm were dropped: {lost}."
+    for name in set(options.reading.categories) - set(scan.request.columns):
+        yield f"The read option categories has no effect on `{name}`: it is not used."
 
 
-def _correct(estimates: list[Estimate], method: str | None) -> list[Estimate]:
-    """The family is every row of the analysis that has a p-value."""
-    tested = [row.pvalue for row in estimates if row.pvalue is not None]
-    if method is None or not tested:
-        return estimates
-    adjusted = iter(corrected(np.array(tested), method).tolist())
-    return [
-        row if row.pvalue is None else replace(row, pvalue_adjusted=next(adjusted))
-        for row in estimates
-    ]
+def _leaks(attempts: Sequence[Attempt]) -> Iterator[Check]:
+    solutions = (own.solution for own in attempts if isinstance(own.solution, Solution))
+    for metric, leak in {s.comparison.metric.name: s.leak for s in solutions if s.leak}.items():
+        message = f"Metric `{metric}`: {leak}"
+        yield Check(name="covariate_leakage", status="alarm", message=message, metric=metric)

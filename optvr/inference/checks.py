@@ -1,13 +1,15 @@
 """Checks on the experiment itself: the arms' sizes, and the covariates' balance."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from optvr.core.errors import DataError
+from optvr.core.ids import IdCounts
+from optvr.core.moments import Floats, Ints
 from optvr.core.rows import columns_of
 from optvr.core.scan import Label, Scan
 from optvr.inference.arms import arms_of, listed, matching
@@ -16,6 +18,7 @@ from optvr.inference.result import Check
 from optvr.inference.variance import mean_weights
 
 ALARM = 0.001
+_NEARLY_EQUAL = 1.4  # Arms that are closer in size than this were most likely meant to be equal.
 
 
 def sample_ratio(scan: Scan, shares: Mapping[Label, float] | str | None) -> Check:
@@ -29,19 +32,46 @@ def sample_ratio(scan: Scan, shares: Mapping[Label, float] | str | None) -> Chec
     for cell, count in zip(scan.cells, table.moments.n if clustered else scan.units, strict=True):
         counts[cell.arm] += int(count)
     seen = np.array([counts[arm] for arm in design])
-    expected = seen.sum() * np.array(list(design.values()))
-    pvalue = float(special.chdtrc(len(seen) - 1, ((seen - expected) ** 2 / expected).sum()))
+    pvalue = _fit_of(seen, np.array(list(design.values())))
     sizes = ", ".join(f"{arm}: {counts[arm]:,}" for arm in list(design)[:12])
     sizes = f"{'Clusters' if clustered else 'Units'} by arm are {sizes}"
     if shares is None:
-        fit = "They do not fit" if pvalue < ALARM else "They fit"
-        message = f"{sizes}. {fit} an equal split. Give the designed `shares` to test them."
-        return Check(name="sample_ratio", status="skipped", message=message)
+        return _without_design(sizes, seen, pvalue, is_stratified=bool(scan.request.strata))
     planned = " / ".join(f"{100 * share:.3g}%" for share in design.values())
     message = f"{sizes}, against a design of {planned}."
     if pvalue < ALARM:
         message += " This sample-ratio mismatch is beyond chance: find the lost or extra units."
-    return _verdict("sample_ratio", pvalue, message)
+    return verdict("sample_ratio", pvalue, message)
+
+
+def _fit_of(seen: Ints, shares: Floats) -> float:
+    expected = seen.sum() * shares / shares.sum()
+    return float(special.chdtrc(len(seen) - 1, ((seen - expected) ** 2 / expected).sum()))
+
+
+def _without_design(sizes: str, seen: Ints, equal: float, is_stratified: bool) -> Check:
+    """Counts that fit no split that anyone would design are an alarm. `equal` is a p-value."""
+    if equal >= ALARM:
+        finding = "They fit an equal split."
+    elif seen.max() > _NEARLY_EQUAL * seen.min() and (is_stratified or _is_usual(seen)):
+        finding = "They do not fit an equal split."
+    else:
+        message = (
+            f"{sizes}. They fit neither an equal split nor another usual one, so units may be lost "
+            "or extra. If the design was so, give its `shares`."
+        )
+        return verdict("sample_ratio", equal, message)
+    message = f"{sizes}. {finding} Give the designed `shares` to test them."
+    return Check(name="sample_ratio", status="skipped", message=message)
+
+
+def _is_usual(seen: Ints) -> bool:
+    """Whether the arms have round percentages or small whole ratios, or all but one are equal."""
+    percent, ratios = 100 * seen / seen.sum(), seen / seen.min()
+    designs = [np.where(percent < 4, percent.round(), 5 * (percent / 5).round()), ratios.round()]
+    for odd in (seen.argmin(), seen.argmax()) * (len(seen) > 2):
+        designs.append(np.where(np.arange(len(seen)) == odd, seen, np.delete(seen, odd).mean()))
+    return any(design.all() and _fit_of(seen, design) >= ALARM for design in designs)
 
 
 def _design(
@@ -53,6 +83,16 @@ def _design(
     if unplanned := [arm for arm in arms if arm not in design]:
         raise DataError(f"shares has no entry for {listed(unplanned)} of `{variant}`. Add it.")
     return {arm: share / sum(design.values()) for arm, share in design.items()}
+
+
+def repeated_ids(counts: Iterable[IdCounts]) -> Iterator[Check]:
+    for own in (own for own in counts if own.looks_randomized):
+        message = (
+            f"`{own.column}` has {own.ids:,} values in {own.rows:,} rows, and each keeps to one "
+            "arm. If that is what was randomized, these rows are not independent and the intervals "
+            f"are too narrow: name `{own.column}` as the `cluster`. If not, name the `unit`."
+        )
+        yield Check(name="repeated_ids", status="alarm", message=message)
 
 
 @dataclass(frozen=True)
@@ -99,15 +139,21 @@ def covariate_balance(found: list[Balance]) -> Check:
     worst = min(found, key=lambda balance: balance.pvalue)
     pvalue = _bounded(worst.pvalue * len(found))
     calm = "No covariate differs between the arms beyond chance."
-    return _verdict("covariate_balance", pvalue, worst.warning() if pvalue < ALARM else calm)
+    return verdict("covariate_balance", pvalue, worst.warning() if pvalue < ALARM else calm)
 
 
 def _bounded(pvalue: float) -> float:
     return float(np.clip(pvalue, np.finfo(float).tiny, 1))
 
 
-def _verdict(name: str, pvalue: float, message: str) -> Check:
-    pvalue = _bounded(pvalue)
+def verdict(
+    name: str, pvalue: float, message: str, metric: str | None = None, variant: Label = None
+) -> Check:
     return Check(
-        name=name, status="alarm" if pvalue < ALARM else "ok", message=message, pvalue=pvalue
+        name=name,
+        status="alarm" if pvalue < ALARM else "ok",
+        message=message,
+        pvalue=_bounded(pvalue),
+        metric=metric,
+        variant=variant,
     )

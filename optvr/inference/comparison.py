@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import compress
 from math import prod
 
 import numpy as np
@@ -15,7 +16,7 @@ from optvr.compiler.kernel import Kernel, Local, kernel_for
 from optvr.compiler.linearize import Linearization
 from optvr.core.errors import UndefinedError
 from optvr.core.moments import Floats, Ints, Mask, Moments
-from optvr.core.request import RANDOM_ARM
+from optvr.core.request import RANDOM_ARM, WHOLE_TABLE
 from optvr.core.scan import Label, Scan
 from optvr.inference.arms import label_order, sort_labels
 from optvr.inference.clusters import as_units, size_squares
@@ -34,6 +35,7 @@ class Pair:
     folds: list[Label]
     cells: Ints
     index: Ints
+    unmatched: tuple[int, ...] = (0, 0)  # each arm's rows in strata that were left out
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -52,11 +54,30 @@ class Pair:
         totals = np.bincount(2 * self.index[0] + self.index[1], values, 2 * len(self.strata))
         return totals.reshape(-1, 2).astype(np.float64)
 
+    def matched(self, scan: Scan) -> Pair:
+        """Without the strata that have no unit in an arm, unless that is all of them."""
+        is_kept = self.by_stratum(scan.units[self.cells]).min(axis=1) > 0
+        if is_kept.all() or not is_kept.any():
+            return self
+        kept, rows = is_kept[self.index[0]], scan.units + scan.tables[0].missing
+        index = np.vstack([(np.cumsum(is_kept) - 1)[self.index[0]], self.index[1:]])[:, kept]
+        strata = list(compress(self.strata, is_kept))
+        pair = replace(self, strata=strata, cells=self.cells[kept], index=index)
+        return replace(pair, unmatched=tuple((self.by_arm(rows) - pair.by_arm(rows)).tolist()))
+
     def with_folds(self, count: int) -> Pair:
         """The same cells, with the folds merged into at most `count`."""
         count = min(count, len(self.folds))
         index = np.vstack([self.index[:2], self.index[2] % count])
         return replace(self, folds=list(range(count)), index=index)
+
+
+def whole_table(scan: Scan) -> Pair:
+    """A scan with no arms, standing for both."""
+    cells = np.arange(len(scan.cells))
+    index = np.zeros((3, 2 * len(cells)), np.int64)
+    index[1, len(cells) :] = 1
+    return Pair((), (WHOLE_TABLE, WHOLE_TABLE), [()], [0], np.tile(cells, 2), index)
 
 
 def pairs_of(scan: Scan, control: Label, treatments: list[Label]) -> list[Pair]:

@@ -3,30 +3,41 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from optvr.core.errors import UndefinedError
 from optvr.core.options import Options
 from optvr.inference.checks import ALARM
-from optvr.inference.contrast import average
+from optvr.inference.contrast import Contrast, average
 from optvr.inference.intervals import interval
 from optvr.inference.result import Estimate
 from optvr.inference.stages import Attempt, Solution, Task
 from optvr.inference.warnings import warnings_for
 
 
-def to_estimate(repeats: Sequence[Attempt], options: Options) -> Estimate:
+class Row(NamedTuple):
+    """An estimate, with what is needed to test it again. `n` counts what was randomized."""
+
+    estimate: Estimate
+    contrast: Contrast | None = None
+    n: float = 0
+
+
+def to_row(repeats: Sequence[Attempt], options: Options, alerts: Sequence[str]) -> Row:
     """The mean over the draws of the folds. The row is undefined if it is in any of them."""
-    heading, solutions = _heading(repeats[0].task, options), []
+    heading, solutions = _heading(repeats[0].task, options, alerts), []
     for attempt in repeats:
         if isinstance(attempt.solution, UndefinedError):
-            return replace(heading, reason=str(attempt.solution))
+            return Row(replace(heading, reason=str(attempt.solution)))
         solutions.append(attempt.solution)
     first = solutions[0]
     found = average([own.adjustment.contrast for own in solutions], independent=False)
     n, null = first.comparison.n.sum(), heading.null_value
-    adjusted, plain = (interval(own, null, n, options) for own in (found, first.plain))
+    adjusted, plain = (
+        interval(own, null, n, options, options.alpha) for own in (found, first.plain)
+    )
     statistics = [float(x) if np.isfinite(x) else None for x in first.comparison.local.statistics]
     estimate = replace(
         heading,
@@ -42,15 +53,29 @@ def to_estimate(repeats: Sequence[Attempt], options: Options) -> Estimate:
         variance_reduction=1 - found.variance / first.plain.variance,
         statistic_control=statistics[0] if statistics else None,
         statistic_treatment=statistics[1] if statistics else None,
-        warnings=tuple(_warnings(repeats[0], first, heading)),
+        warnings=(*_warnings(repeats[0], first), *heading.warnings),
     )
-    return _with_model(estimate, solutions) if options.covariates else estimate
+    return Row(_with_model(estimate, solutions) if options.covariates else estimate, found, n)
 
 
-def _heading(task: Task, options: Options) -> Estimate:
+def _heading(task: Task, options: Options, alerts: Sequence[str]) -> Estimate:
     """The fields that a row has even when it has no figures."""
     metric, scan, outcome, pair = task
     units, dropped = pair.by_arm(scan.units), pair.by_arm(scan.tables[outcome].missing)
+    clusters = (
+        pair.by_arm(scan.tables[outcome].moments.n).tolist() if scan.request.cluster else None
+    )
+    notes = [note.text for note in scan.notes if note.metric in (None, metric.name)]
+    if dropped.any():
+        notes.append(
+            f"Rows with a missing outcome were dropped: {dropped[0]} in control and {dropped[1]} "
+            "in treatment."
+        )
+    if any(pair.unmatched):
+        notes.append(
+            f"Strata with no unit in one of the arms were dropped: {pair.unmatched[0]} rows in "
+            f"control and {pair.unmatched[1]} in treatment."
+        )
     return Estimate(
         metric=metric.name,
         variant=pair.arms[1],
@@ -58,8 +83,11 @@ def _heading(task: Task, options: Options) -> Estimate:
         segment=dict(zip(scan.request.by, pair.segment, strict=True)),
         n_control=int(units[0]),
         n_treatment=int(units[1]),
-        dropped_control=int(dropped[0]),
-        dropped_treatment=int(dropped[1]),
+        dropped_control=int(dropped[0] + pair.unmatched[0]),
+        dropped_treatment=int(dropped[1] + pair.unmatched[1]),
+        n_clusters_control=clusters and clusters[0],
+        n_clusters_treatment=clusters and clusters[1],
+        warnings=(*notes, *alerts),
         null_value=metric.null_value,
         alpha=options.alpha,
         alternative=options.alternative,
@@ -67,15 +95,12 @@ def _heading(task: Task, options: Options) -> Estimate:
     )
 
 
-def _warnings(attempt: Attempt, solution: Solution, heading: Estimate) -> Iterator[str]:
+def _warnings(attempt: Attempt, solution: Solution) -> Iterator[str]:
     yield from warnings_for(solution.comparison, solution.plain)
     if attempt.balance and attempt.balance.pvalue < ALARM:
         yield attempt.balance.warning()
-    if heading.dropped_control or heading.dropped_treatment:
-        yield (
-            f"Rows with a missing outcome were dropped: {heading.dropped_control} in control "
-            f"and {heading.dropped_treatment} in treatment."
-        )
+    if solution.leak:
+        yield solution.leak
     yield from solution.adjustment.warnings
 
 

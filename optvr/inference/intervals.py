@@ -1,4 +1,4 @@
-"""Intervals and p-values: Welch's t, always-valid ones, and corrections for many tests."""
+"""Intervals and p-values: Welch's t, and always-valid ones."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from optvr.core.moments import Floats
 from optvr.core.options import Options
 from optvr.inference.contrast import Contrast
 
@@ -19,18 +18,19 @@ class Interval(NamedTuple):
     pvalue: float | None
 
 
-def interval(found: Contrast, null: float | None, n: float, options: Options) -> Interval:
+def interval(
+    found: Contrast, null: float | None, n: float, options: Options, alpha: float
+) -> Interval:
     """`n` counts the randomized units in the two arms."""
     error, sides = math.sqrt(found.variance), 2 if options.alternative == "two-sided" else 1
     start = null or 0.0
     z = found.scale.z(found.effect - start, error)
     z = {"two-sided": abs(z), "greater": z, "less": -z}[options.alternative]
     if options.always_valid:
-        reach, pvalue = _sequence(
-            z, n / (options.planned_n or DEFAULT_PLANNED_N), options.alpha, sides
-        )
+        progress = n / (options.planned_n or DEFAULT_PLANNED_N)
+        reach, pvalue = _sequence(z, progress, options.alpha, alpha, sides)
     else:
-        reach = -special.stdtrit(found.df, options.alpha / sides)
+        reach = -special.stdtrit(found.df, alpha / sides)
         pvalue = sides * special.stdtr(found.df, -z)
     lower, upper = found.scale.bounds(found.effect - start, reach * error)
     return Interval(
@@ -41,14 +41,16 @@ def interval(found: Contrast, null: float | None, n: float, options: Options) ->
     )
 
 
-def _sequence(z: float, progress: float, alpha: float, sides: int) -> tuple[float, float]:
+def _sequence(
+    z: float, progress: float, tuned: float, alpha: float, sides: int
+) -> tuple[float, float]:
     """The half-width in standard errors, and the p-value, of the asymptotic confidence sequence.
 
     Waudby-Smith, Arbour, Sinha, Kennedy and Ramdas (2024), "Time-uniform central limit theory
     and asymptotic confidence sequences". `t` is their t * rho^2, with rho tuned so that the
-    interval is tightest where `progress` is 1.
+    interval is tightest where `progress` is 1 and alpha is `tuned`.
     """
-    tuning = -2 * math.log(min(2 * alpha / sides, 0.5))
+    tuning = -2 * math.log(min(2 * tuned / sides, 0.5))
     t = progress * (tuning + math.log(tuning + 1))
     scale, root = 2 * (t + 1) / t, math.sqrt(t + 1)
     evidence = max(z, 0) ** 2 / scale
@@ -56,14 +58,3 @@ def _sequence(z: float, progress: float, alpha: float, sides: int) -> tuple[floa
         return math.sqrt(scale * math.log(root / alpha)), root * math.exp(-evidence)
     pvalue = root * math.exp(-evidence) / (-2 * math.expm1(-evidence)) if evidence else 1.0
     return math.sqrt(scale * math.log1p(root / (2 * alpha))), pvalue
-
-
-def corrected(pvalues: Floats, method: str) -> Floats:
-    """Holm's step-down or Benjamini and Hochberg's step-up adjusted p-values."""
-    order, count = np.argsort(pvalues), len(pvalues)
-    ranked, rank = pvalues[order], np.arange(1, count + 1)
-    if method == "holm":
-        adjusted = np.maximum.accumulate(ranked * (count + 1 - rank))
-    else:
-        adjusted = np.minimum.accumulate((ranked * count / rank)[::-1])[::-1]
-    return np.minimum(adjusted, 1)[np.argsort(order)]

@@ -1,36 +1,24 @@
-"""Sample size, power and detectable effect, from an analysis of made-up arms."""
+"""Sample size, power and detectable effect, for the test that an analysis would make."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from scipy import special
+import numpy as np
+from scipy import optimize, special
 
-from optvr.core.errors import UndefinedError
-from optvr.core.options import Sizing
-from optvr.inference.result import Estimate
+from optvr.core.errors import DataError
+from optvr.core.options import Options, Sizing
+from optvr.inference.outlook import Outlook, Signal
+from optvr.inference.variance import satterthwaite
 
-
-def _solve(sizing: Sizing, alpha: float, unit_variance: float) -> tuple[int, float, float]:
-    """n, power and effect for a two-sided test. At least one of the effect and n is given.
-
-    n units have a variance of `unit_variance` / (n gamma (1 - gamma)).
-    """
-    n, power, effect, gamma = sizing.n, sizing.power, sizing.effect, sizing.treated_share
-    spread, critical = math.sqrt(unit_variance / (gamma * (1 - gamma))), -special.ndtri(alpha / 2)
-    needed = float(critical + special.ndtri(power))
-    if effect is None:
-        assert n is not None
-        return n, power, needed * spread / math.sqrt(n)
-    if n is None:
-        return math.ceil((needed * spread / effect) ** 2), power, effect
-    z = abs(effect) * math.sqrt(n) / spread
-    return n, float(special.ndtr(z - critical) + special.ndtr(-z - critical)), effect
+_DOUBLINGS = 70
 
 
 @dataclass(frozen=True)
 class Plan:
-    """One metric with one set of covariates. `n` counts the units in both arms."""
+    """One metric with one set of covariates. `n` counts the units in all the arms."""
 
     metric: str
     covariates: str
@@ -42,17 +30,80 @@ class Plan:
     effect: float
     effect_unadjusted: float
     warnings: tuple[str, ...]
+    is_lift: bool = False
 
 
-def size_experiment(whole: Estimate, pieces: Sequence[Estimate], name: str, sizing: Sizing) -> Plan:
-    """The variance comes from `whole`, an even split of all the data, and its reduction from
-    `pieces`, which are as large as the experiment where that is smaller."""
-    if whole.std_error_unadjusted is None:
-        raise UndefinedError(whole.reason)
-    usable = [piece for piece in pieces if piece.reason is None] or [whole]
-    left = sum((piece.std_error or 0) ** 2 for piece in usable)
-    left /= sum((piece.std_error_unadjusted or 0) ** 2 for piece in usable)
-    variance = whole.std_error_unadjusted**2 / (1 / whole.n_control + 1 / whole.n_treatment)
-    n, power, effect = _solve(sizing, whole.alpha, left * variance)
-    n0, power0, effect0 = _solve(sizing, whole.alpha, variance)
-    return Plan(whole.metric, name, 1 - left, n, n0, power, power0, effect, effect0, whole.warnings)
+class Answer(NamedTuple):
+    n: int
+    power: float
+    effect: float
+
+
+@dataclass(frozen=True)
+class PowerCurve:
+    """`left` is the share of the variance that the covariates leave."""
+
+    outlook: Outlook
+    sizing: Sizing
+    options: Options
+    left: float = 1.0
+
+    def solve(self, effect: float | None, n: int | None) -> Answer:
+        """For whichever is None, or for the power. An effect that is out of reach is infinite."""
+        aim = self.sizing.power
+        if effect is None:
+            assert n is not None
+            return Answer(n, aim, self._detectable(n))
+        if (signal := self.outlook.under(effect)) is None:
+            raise DataError(
+                f"Metric `{self.outlook.comparison.metric.name}` cannot change by {effect:g} from "
+                "its level in this data. Give the effect on the metric's scale, as in 2% or 0.02."
+            )
+        if n is not None:
+            return Answer(n, self._power(signal, n), effect)
+        fewest = 2 * self._cluster_size / min(self.sizing.shares)
+        needed = _first_above(lambda size: self._power(signal, size) - aim, fewest)
+        if math.isinf(needed):
+            raise DataError(f"An effect of {effect:g} is too small for any experiment to detect.")
+        return Answer(math.ceil(needed), aim, effect)
+
+    def _detectable(self, n: int) -> float:
+        sign = -1 if self.options.alternative == "less" else 1
+
+        def surplus(size: float) -> float:
+            signal = self.outlook.under(sign * size)
+            return (self._power(signal, n) if signal else math.nan) - self.sizing.power
+
+        terms, v = self.outlook.comparison.terms, self.outlook.comparison.local.v[1]
+        error = math.sqrt(v @ terms.cross[0, 0] @ v / terms.n[0, 0] / n * self.left)
+        return sign * _first_above(surplus, error / 1000)
+
+    @property
+    def _cluster_size(self) -> float:
+        return float(self.outlook.comparison.units[0, 0] / self.outlook.comparison.n[0, 0])
+
+    def _power(self, signal: Signal, n: float) -> float:
+        rows, sides = (
+            np.multiply(n, self.sizing.shares),
+            2 if self.options.alternative == "two-sided" else 1,
+        )
+        variances = np.maximum(self.left * signal.variances + signal.noise, 0) / rows
+        df = satterthwaite(variances, np.maximum(rows / self._cluster_size - 1, 1))
+        critical = -special.stdtrit(df, self.options.alpha / sides)
+        z = abs(signal.distance) / math.sqrt(variances.sum())
+        # Far out in a tail, the noncentral t gives NaN.
+        tails = 1 - special.nctdtr(df, [z, -z], critical)
+        return float(np.where(np.isnan(tails), [1, 0], tails)[:sides].sum())
+
+
+def _first_above(function: Callable[[float], float], start: float) -> float:
+    """Where a rising function reaches 0, from `start` on. It gives NaN beyond its domain."""
+    low, step = start, 2.0
+    if function(low) >= 0:
+        return low
+    for _ in range(_DOUBLINGS):
+        value = function(low * step)
+        if value >= 0:
+            return float(optimize.brentq(function, low, low * step, xtol=low * 1e-10))
+        low, step = (low, math.sqrt(step)) if math.isnan(value) else (low * step, step)
+    return math.inf

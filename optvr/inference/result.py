@@ -51,14 +51,20 @@ class Estimate:
     dropped_treatment: int = 0
     warnings: tuple[str, ...] = ()
     reason: str | None = None
+    n_clusters_control: int | None = None
+    n_clusters_treatment: int | None = None
+    ci_lower_adjusted: float | None = None  # excludes the null where `pvalue_adjusted` rejects it
+    ci_upper_adjusted: float | None = None
     predictions: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    """A test of the experiment itself: `sample_ratio`, `covariate_balance` or `dropped_rows`."""
+    """A test of the experiment itself. `metric` and `variant` are set if it is about only one."""
 
     name: str
     status: Literal["ok", "alarm", "skipped"]
     message: str
     pvalue: float | None = None
+    metric: str | None = None
+    variant: Label = None

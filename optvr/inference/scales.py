@@ -22,6 +22,10 @@ class Scale:
 
     baseline: float = 1.0  # for a ratio, the adjusted s0 over the plain one
 
+    def logged(self, distance: float, error: float) -> tuple[float, float] | None:
+        """log(R) and its error, where the scale is the log scale."""
+        return None
+
     def z(self, distance: float, error: float) -> float:
         """The test statistic of an estimate that lies this far from the null."""
         return distance / error
@@ -43,7 +47,6 @@ class LogScale(Scale):
     baseline: float = field()
 
     def logged(self, distance: float, error: float) -> tuple[float, float]:
-        """log(R), and its error."""
         return math.log1p(distance / self.factor), error / abs(self.factor * self.ratio)
 
     def z(self, distance: float, error: float) -> float:

@@ -21,6 +21,7 @@ from optvr.inference.comparison import Comparison, Pair
 from optvr.inference.contrast import Contrast, unadjusted
 from optvr.inference.crossfit import CrossFit, cross_fit, require_folds
 from optvr.inference.features import Features
+from optvr.inference.leakage import leak_in
 from optvr.inference.predictions import row_predictions
 from optvr.learners.base import Learner
 from optvr.learners.strategy import STRATEGIES
@@ -49,6 +50,7 @@ class Solution:
     plain: Contrast
     adjustment: Adjustment
     predictions: pd.DataFrame | None = None
+    leak: str | None = None  # a warning that the covariates give the outcome away
 
 
 class Attempt(NamedTuple):
@@ -120,4 +122,5 @@ def _with_fit(
 ) -> Solution:
     adjustment = with_fitted_g(fit, plain, options)
     predictions = row_predictions(source, fit, adjustment, rows) if rows else None
-    return Solution(fit.features.comparison, plain, adjustment, predictions)
+    leak = leak_in(fit.features, adjustment.r_squared)
+    return Solution(fit.features.comparison, plain, adjustment, predictions, leak)

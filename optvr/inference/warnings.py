@@ -8,6 +8,7 @@ from optvr.core.errors import UndefinedError
 from optvr.core.rows import columns_of, render
 from optvr.inference.comparison import ARM_NAMES, Comparison
 from optvr.inference.contrast import Contrast, magnitude
+from optvr.inference.skew import skew_warnings
 from optvr.inference.variance import covariance
 
 FEW_UNITS = 20
@@ -20,7 +21,7 @@ _DOUBT = "so the interval may not cover as stated"
 def warnings_for(comparison: Comparison, plain: Contrast) -> list[str]:
     found = [
         *_sizes(comparison),
-        *_shapes(comparison),
+        *(list(_shapes(comparison)) or skew_warnings(comparison, plain)),
         *_poles(comparison),
         *_covariates(comparison),
     ]
@@ -36,9 +37,15 @@ def warnings_for(comparison: Comparison, plain: Contrast) -> list[str]:
 
 def _sizes(comparison: Comparison) -> Iterator[str]:
     rows = "clusters" if comparison.clustered else "units"
-    for name, n in zip(comparison.arm_names, comparison.n.sum(axis=0), strict=True):
+    worth = comparison.units.sum(axis=0) ** 2 / comparison.size_squares.sum(axis=0)
+    for name, n, equal in zip(comparison.arm_names, comparison.n.sum(axis=0), worth, strict=True):
         if n < FEW_UNITS:
             yield f"{name.capitalize()} has only {n:.0f} {rows}, {_DOUBT}."
+        elif equal < FEW_UNITS / 2:
+            yield (
+                f"A few large clusters dominate {name}: its {n:.0f} are worth {equal:.0f} of equal "
+                f"size, {_DOUBT}."
+            )
 
 
 def _shapes(comparison: Comparison) -> Iterator[str]:

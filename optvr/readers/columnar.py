@@ -39,7 +39,7 @@ def read_columnar(
                 else pa.chunked_array([pa.repeat(partition[column], rows)])
                 for name, column in stored.items()
             }
-            yield Grid(source, "row", row_numbers(rows) + done, cells)
+            yield Grid(source, "row", row_numbers(rows) + done, cells, names)
             done += rows
     except (pa.ArrowException, OSError) as error:
         raise DataError(

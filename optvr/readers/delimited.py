@@ -43,7 +43,8 @@ def read_delimited(
     body = _read_regular(text.utf8, start, end, dialect, needed)
     numbers, cells = body or _read_irregular(text.utf8[start:end].decode(), dialect, needed, source)
     wanted = {name: cells[place] for name, place in places.items()}
-    return Grid(source, "line", numbers, wanted, cells[0], _LIKELY_MARKS.get(dialect.delimiter))
+    mark = _LIKELY_MARKS.get(dialect.delimiter)
+    return Grid(source, "line", numbers, wanted, dialect.names, cells[0], mark)
 
 
 def _body_span(data: bytes, dialect: Dialect, footer: int) -> tuple[int, int]:

@@ -41,6 +41,7 @@ def read_workbook(data: bytes, source: str, request: Request, options: ReadOptio
             name: to_cells([_cell(row, place) for row in body], label=name in labels)
             for name, place in places.items()
         },
+        names=names,
         margin=to_cells([_cell(row, first) for row in body], label=True),
         likely_mark=None,
     )

@@ -40,17 +40,18 @@ class Frame:
     place: Callable[[int], str]
     conventions: Conventions
     notes: tuple[Note, ...] = ()
+    names: Sequence[str] = ()  # of all the file's columns
 
     @classmethod
     def of_grid(cls, grid: Grid, options: ReadOptions) -> Frame:
         columns = {name: _from_arrow(cells) for name, cells in grid.columns.items()}
         conventions = Conventions(options, True, grid.likely_mark)
         index = pd.Index(grid.numbers, name=grid.unit)
-        return cls(grid.source, columns, index, grid.place, conventions, grid.notes)
+        return cls(grid.source, columns, index, grid.place, conventions, grid.notes, grid.names)
 
     @classmethod
     def of_table(cls, data: object, request: Request, options: ReadOptions) -> Frame:
-        table, title = _table(data), "The table"
+        table, title = as_table(data), "The table"
         names = [str(name) for name in column_names(table)]
         columns = {
             name: _column(table, place, label=name in request.labels)
@@ -84,7 +85,7 @@ def to_arrow(values: Values) -> pa.ChunkedArray:
     return pa.chunked_array([values]) if isinstance(values, np.ndarray) else values
 
 
-def _table(data: Any) -> Any:
+def as_table(data: Any) -> Any:
     """A pandas, polars or Arrow table."""
     if isinstance(data, pd.DataFrame | pa.Table):
         return data

@@ -1,6 +1,6 @@
 """A file's cells, which every format is read into."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,7 @@ class Grid:
     unit: str
     numbers: NDArray[np.int64]
     columns: Mapping[str, pa.ChunkedArray]
+    names: Sequence[str] = ()  # of all the file's columns
     margin: pa.ChunkedArray | None = None
     likely_mark: str | None = "."
     notes: tuple[Note, ...] = ()

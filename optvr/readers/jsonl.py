@@ -52,8 +52,8 @@ def read_json(text: Text, source: str, request: Request) -> Grid:
         cells[name] = to_cells(values, label=name in request.labels)
     lines = np.array([line for line, _ in records], dtype=np.int64)
     if len(np.unique(lines)) < len(lines):
-        return Grid(source, "record", row_numbers(len(lines)), cells)
-    return Grid(source, "line", lines, cells)
+        return Grid(source, "record", row_numbers(len(lines)), cells, keys)
+    return Grid(source, "line", lines, cells, keys)
 
 
 def _records(text: str, source: str) -> Iterator[tuple[int, _Record]]:

@@ -1,6 +1,6 @@
 """From a file of any format to grids of the cells that a request needs."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,7 +23,7 @@ from optvr.readers.storage import binary_format, load_bytes
 from optvr.readers.totals import refuse_totals
 
 
-def read_grids(path: Path, request: Request, options: ReadOptions) -> Iterator[Grid]:
+def read_grids(path: Path, request: Request, options: ReadOptions) -> Generator[Grid, None, None]:
     """The file's rows in order, a bounded part at a time where its format allows."""
     if options.file_format not in (None, "csv") or not is_delimited(path):
         yield from _read(path, request, options, in_parts=True)

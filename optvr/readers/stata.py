@@ -30,7 +30,7 @@ def read_stata(data: bytes, source: str, request: Request) -> Grid:
         elif is_labelled and (name in request.labels or _all_text(shown)):
             values = shown.cat.rename_categories(lambda label: to_key(to_label(label)))
         columns[name] = pa.chunked_array([pa.array(values, from_pandas=True)])
-    return Grid(source, "row", row_numbers(len(stored)), columns, notes=tuple(notes))
+    return Grid(source, "row", row_numbers(len(stored)), columns, names, notes=tuple(notes))
 
 
 def _all_text(shown: pd.Series) -> bool:

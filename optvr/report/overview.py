@@ -16,6 +16,7 @@ from optvr.report.figures import Scale, label_text, prose, visible
 if TYPE_CHECKING:
     from optvr.compiler.compiled import CompiledMetric
 
+_MOST_CALM_CHECKS = 3
 CORRECTIONS = {"holm": "Holm", "bh": "Benjamini-Hochberg"}
 # The arguments of `analyze` that a reader needs and that no result shows.
 SHOWN_SETTINGS = {
@@ -50,6 +51,8 @@ class Arm:
     unadjusted: Interval | None = None  # only where there was an adjustment
     pvalue: str = ""
     pvalue_adjusted: str = ""
+    corrected: Interval | None = None
+    clusters: str = ""
     reduction: str = ""
     significant: bool = False
     reason: str = ""
@@ -117,13 +120,22 @@ def arrange(
     for name, rows in _group(results, lambda result: result.metric):
         numbered = sum(len(section.notes) for section in sections)
         sections.append(_section(str(name), rows, metrics.get(str(name)), numbered))
-    findings = [
-        CheckLine(check.name.replace("_", " ").capitalize(), check.status, prose(check.message))
-        for check in checks
-    ]
+    findings = list(_check_lines(checks, results[0].alpha if results else 0))
     level = f"{100 * (1 - results[0].alpha):.10g}%" if results else ""
     method = CORRECTIONS.get(correction, correction) if correction else None
     return Overview(sections, findings, level, method, list(_remarks(results, method)))
+
+
+def _check_lines(checks: Sequence[Check], alpha: float) -> Iterator[CheckLine]:
+    """Of a check that is made for each of many metrics, those that found nothing share a line."""
+    calm = [c for c in checks if c.metric and c.status == "ok" and (c.pvalue or 0) >= alpha]
+    calm *= len(calm) > _MOST_CALM_CHECKS
+    for check in checks:
+        title = check.name.replace("_", " ").capitalize()
+        if check not in calm:
+            yield CheckLine(title, check.status, prose(check.message))
+        elif check is calm[-1]:
+            yield CheckLine(title, "ok", f"{len(calm)} effects do not clearly differ by segment.")
 
 
 def segment_text(segment: Mapping[str, Label]) -> str:
@@ -146,7 +158,8 @@ def _section(
 ) -> Section:
     kind = (metric.effect_kind if metric else None) or ""
     null = next((r.null_value for r in results if r.null_value is not None), None)
-    scale = Scale(percent=kind == "lift", null=null)
+    is_lift = kind == "lift" or bool(metric and metric.proof.is_lift)
+    scale = Scale(percent=is_lift, null=null)
     if kind and metric and metric.definition.templates:
         kind = f"trend in {kind}"
     warnings = dict.fromkeys(warning for result in results for warning in result.warnings)
@@ -176,7 +189,8 @@ def _arms(results: Sequence[Estimate], scale: Scale, notes: Mapping[str, int]) -
     for result in results:
         basis = basis if result.reason else result
         value = figures.number_text(basis.statistic_control, digits)
-        control = Arm(label_text(basis.control), "control", f"{basis.n_control:,}", value)
+        units, clusters = _count(basis.n_control), _count(basis.n_clusters_control)
+        control = Arm(label_text(basis.control), "control", units, value, clusters=clusters)
         if control != shown:
             yield (shown := control)
         yield _variant(result, scale, digits, notes)
@@ -185,22 +199,29 @@ def _arms(results: Sequence[Estimate], scale: Scale, notes: Mapping[str, int]) -
 def _variant(result: Estimate, scale: Scale, digits: int, notes: Mapping[str, int]) -> Arm:
     own = result.effect, result.ci_lower, result.ci_upper
     plain = result.effect_unadjusted, result.ci_lower_unadjusted, result.ci_upper_unadjusted
+    corrected = result.effect, result.ci_lower_adjusted, result.ci_upper_adjusted
     adjusted = result.effect is not None and (bool(result.blend) or not _same(own, plain))
     deciding = result.pvalue if result.pvalue_adjusted is None else result.pvalue_adjusted
     return Arm(
         label=label_text(result.variant),
         role="variant",
-        units=f"{result.n_treatment:,}",
+        units=_count(result.n_treatment),
+        clusters=_count(result.n_clusters_treatment),
         value=figures.number_text(result.statistic_treatment, digits),
         interval=_interval(*own, scale, result.std_error),
         unadjusted=_interval(*plain, scale, result.std_error) if adjusted else None,
         pvalue=figures.pvalue_text(result.pvalue, result.alpha),
         pvalue_adjusted=figures.pvalue_text(result.pvalue_adjusted, result.alpha),
+        corrected=None if None in corrected else _interval(*corrected, scale, result.std_error),
         reduction=figures.percent_text(result.variance_reduction) if adjusted else "",
         significant=deciding is not None and deciding < result.alpha,
         reason=prose(result.reason or ""),
         notes=tuple(dict.fromkeys(notes[warning] for warning in result.warnings)),
     )
+
+
+def _count(count: int | None) -> str:
+    return "" if count is None else f"{count:,}"
 
 
 def _same(one: Sequence[float | None], other: Sequence[float | None]) -> bool:
@@ -230,6 +251,6 @@ def _remarks(results: Sequence[Estimate], correction: str | None) -> Iterator[st
         yield "Intervals and p-values are always valid: they hold however often you look."
     if correction:
         yield (
-            f"Corrected p-values ({correction}) allow for the number of tests. "
-            "Each interval holds on its own and is not corrected."
+            f"Corrected p-values and intervals ({correction}) allow for the number of tests. "
+            "The other intervals each hold on their own."
         )

@@ -43,7 +43,9 @@ def to_block(record: Record) -> Block:
     figures = [
         Figure(_title(key), _figure(record, key), _figure(record, f"{key}_unadjusted"))
         for key in record
-        if key not in words and key != "warnings" and not _is_companion(key, record)
+        if key not in words
+        and key not in ("warnings", "is_lift")
+        and not _is_companion(key, record)
     ]
     return Block(
         name=texts[0] if texts else "",
@@ -84,6 +86,8 @@ def _figure(record: Record, key: str) -> str:
     value, error = record.get(key), record.get(f"{key}_se")
     if value is None:
         return ""
+    if key.startswith("effect") and record.get("is_lift"):
+        return f"{'+' * (value > 0)}{number_text(100 * value, 3)}%"
     margin = "" if error is None else f" +/- {_number(key, error, 2)}"
     return _number(key, value, 3) + margin
 

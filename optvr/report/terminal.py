@@ -46,6 +46,7 @@ def _headings(overview: Overview) -> dict[str, tuple[str, str]]:
     """Each column that has something to show, with its heading on two lines."""
     headings = {
         "units": ("", "units"),
+        "clusters": ("", "clusters"),
         "value": ("", "value"),
         "effect": ("", "effect"),
         "interval": ("", f"{overview.level} interval"),
@@ -82,9 +83,12 @@ def _arm(arm: Arm, columns: Sequence[str]) -> Iterator[Line]:
     cells = {column: getattr(arm, column, "") for column in columns}
     cells["effect"], cells["interval"] = arm.interval[3:] if arm.interval else ("", "")
     yield Line(label, [cells[column] for column in columns], 2, "bold" * arm.significant)
+    if arm.corrected:
+        cells = {"interval": arm.corrected.text}
+        yield Line(Text("corrected"), [cells.get(column, "") for column in columns], 4, "dim")
     if arm.unadjusted:
-        plain = {"effect": arm.unadjusted.effect_text, "interval": arm.unadjusted.text}
-        yield Line(Text("unadjusted"), [plain.get(column, "") for column in columns], 4, "dim")
+        cells = {"effect": arm.unadjusted.effect_text, "interval": arm.unadjusted.text}
+        yield Line(Text("unadjusted"), [cells.get(column, "") for column in columns], 4, "dim")
     if arm.reason:
         yield Line(Text(f"Not estimated: {arm.reason}", "yellow"), indent=4)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -96,10 +97,15 @@ def cells_of(frame, request):
         keys = frame[request.cluster or request.unit]
         folds = [fold_of(key, request.seed, request.folds) for key in keys]
     rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
-    return [
+    cells = [
         Cell(tuple(r[n] for n in request.by), tuple(r[n] for n in request.strata), r["arm"], fold)
         for r, fold in zip(rows, folds, strict=True)
     ]
+    if request.cluster is None:
+        return cells
+    members = list(zip(cells, frame[request.cluster], strict=True))
+    sizes = Counter(members)
+    return [own[0]._replace(size_class=sizes[own].bit_length() - 1) for own in members]
 
 
 def feature_values(frame, feature):
@@ -119,8 +125,9 @@ def vectors(frame, scan, outcome, origin):
     return np.column_stack(columns).astype(float)
 
 
-def assert_describes(scan, frame, *, exact_extremes=True):
-    request, cells = scan.request, cells_of(frame, scan.request)
+def assert_describes(scan, frame, *, exact_extremes=True, dropped=0):
+    """The frame's first rows are those that were `dropped`."""
+    request, cells, frame = scan.request, cells_of(frame, scan.request)[dropped:], frame[dropped:]
     assert {cell for cell, n in zip(scan.cells, scan.units, strict=True) if n} == set(cells)
     for outcome, table in zip(request.outcomes, scan.tables, strict=True):
         values = vectors(frame, scan, outcome, table.origin)

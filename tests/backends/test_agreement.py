@@ -67,6 +67,19 @@ def test_polars_and_merged_saved_results_agree(design):
     assert_agrees(analyze(saved, variant="arm", learner=None), expected)
 
 
+@on("parquet", "postgres", "spark")
+def test_matched_pairs_agree(engine):
+    frame = FRAME[:200].assign(arm=["NA", "b"] * 100, pair=np.arange(200) // 2)
+    data, options = engine(frame)
+    design = {
+        "variant": "arm",
+        "strata": "pair",
+        "covariates": ["x", "huge"],
+        "metrics": METRICS[:2],
+    }
+    assert_agrees(analyze(data, **options, **design), analyze(frame, **design))
+
+
 @on("parquet", "postgres")
 def test_dropped_rows_and_a_given_g_agree(engine):
     frame = FRAME.assign(spend=FRAME.spend.mask(FRAME.x > 2), arm=FRAME.arm.mask(FRAME.x < -2))

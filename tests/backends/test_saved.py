@@ -43,6 +43,7 @@ DECLARED = {
 }
 PLAIN = {"covariates": ("gappy",), "levels": None, "types": None}
 FRAME = experiment(600)
+SAVED = Path(__file__).parents[1] / "engines"
 
 
 def run(frame, metrics=METRICS, **changes):
@@ -194,7 +195,7 @@ def test_dropped_rows_must_be_the_metrics_own():
 
 
 def test_the_querys_checks_are_raised_on_reading():
-    with pytest.raises(DataError, match="'user' has 1 repeated value"):
+    with pytest.raises(DataError, match="`user` has duplicates: 1 unit"):
         scan_of(run(pd.concat([FRAME, FRAME[:1]]), **PLAIN))
 
 
@@ -211,7 +212,8 @@ def test_the_querys_checks_are_raised_on_reading():
         (lambda f: f.drop(columns="arm"), "arm"),
         (lambda f: f.assign(sum_1="#VALUE!"), "sum_1 is '#VALUE!'"),
         (lambda f: f.assign(optvr_layout=f.optvr_layout.str[:255]), "damaged"),
-        (lambda f: f.assign(optvr_format=2), "format 2"),
+        (lambda f: f.assign(optvr_layout='{"cap":1,' + f.optvr_layout.str[1:]), "option `cap`"),
+        (lambda f: f.assign(optvr_format=3), "format 3"),
     ],
 )
 def test_a_damaged_result_is_refused(result, spoil, message):
@@ -249,6 +251,20 @@ def test_format_1_stays_readable():
             "country": ["NO", "SE", None, "NO", "NO", "SE", "SE", "NO"],
         }
     )
-    scan = scan_of(Path(__file__).parents[1] / "engines" / "format_1.csv")
+    scan = scan_of(SAVED / "format_1.csv")
     assert scan.request == request_of([RATE], covariates=["gappy", "country"], unit="user", folds=2)
     assert_describes(scan, eight)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_saved_clusters_of_every_format_give_a_result(version):
+    """Each file was saved from the query on these rows, and must never be written again."""
+    rows = pd.DataFrame(
+        {"shop": np.repeat(range(6), [1, 2, 8] * 2), "spend": np.arange(22) ** 2 % 7}
+    )
+    arms = {"variant": "arm", "control": 0}
+    expected = SPEND.estimate(rows.eval("arm = shop // 3"), **arms, cluster="shop")
+    found = SPEND.estimate(SAVED / f"format_{version}_clusters.csv", **arms)
+    assert (found.effect, found.n_clusters_control) == (pytest.approx(expected.effect), 3)
+    assert any("format 1" in warning for warning in found.warnings) == (version == 1)
+    assert version == 1 or found.std_error == pytest.approx(expected.std_error)

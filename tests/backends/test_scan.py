@@ -53,7 +53,7 @@ def test_missing_outcomes_are_counted_or_dropped(scanned, cluster):
     assert [table.missing.sum() for table in kept.tables] == [30, 30, 0]
     assert sum(n for c, n in zip(kept.cells, kept.units, strict=True) if c.arm is None) == 5
     assert dropped.tables[0].missing.sum() == 30
-    assert_describes(dropped, frame[30:])
+    assert_describes(dropped, frame, dropped=30)
 
 
 @on("parquet", "postgres")
@@ -143,14 +143,14 @@ def test_more_sums_than_postgres_has_columns(scanned):
 
 FAULTS = {
     "absent": (lambda f: f.rename(columns={"x": "xx"}), {}, "no column `x`. Did you mean `xx`"),
-    "repeated": (lambda f: f.assign(user=f.user % 2), {}, "'user' has 2 repeated value"),
+    "repeated": (lambda f: f.assign(user=f.user % 2), {}, "`user` has duplicates: 2 units"),
     "no unit": (lambda f: f.assign(user=f.user.mask(f.index == 3)), {}, "'user' has missing"),
     "no cluster": (
         lambda f: f.assign(shop=f.shop.mask(f.index == 3, " ")),
         {"cluster": "shop"},
         "'shop' has missing",
     ),
-    "split": (lambda f: f, {"cluster": "device"}, "'device', such as desk, .* than one arm"),
+    "split": (lambda f: f, {"cluster": "device"}, "`device`, 2 clusters .* one arm, such as desk"),
     "split strata": (
         lambda f: f,
         {"cluster": "shop", "strata": ("device",)},

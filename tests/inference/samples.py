@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import optvr
 
@@ -32,3 +33,9 @@ def figures(result):
 def by_arm(data, column):
     """The treated rows' values, then the control's."""
     return [data[column][data.arm == arm] for arm in (1, 0)]
+
+
+def assert_covers(results, truth):
+    """Within three Monte Carlo standard errors of 95%."""
+    covered = np.mean([result.ci_lower <= truth <= result.ci_upper for result in results])
+    assert covered == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / len(results)))

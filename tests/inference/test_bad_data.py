@@ -38,7 +38,7 @@ def with_cell(column, value):
         (DATA, (), {"covariates": ["y"]}, "outcome"),
         (DATA, (), {"covariates": ["arm"]}, "arm"),
         (DATA.assign(user=np.arange(400) // 2), (), {"unit": "user"}, "duplicates"),
-        (DATA.assign(shop=np.arange(400) // 8), (), {"cluster": "shop"}, "more than one value"),
+        (DATA.assign(shop=np.arange(400) // 8), (), {"cluster": "shop"}, "more than one arm"),
         (DATA.eval("old = x0 > 0"), (), {"by": "old"}, "optvr.analyze"),
         (DATA, (), {"alpha": 5}, "alpha"),
         (DATA, (), {"learner": "forest"}, "learner"),

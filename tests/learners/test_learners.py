@@ -49,10 +49,11 @@ def test_a_nearly_perfect_covariate_leaves_only_the_noise(learner):
 
 @pytest.mark.parametrize("learner", ["linear", "auto", LinearRegression()])
 def test_each_rows_g_gives_the_estimate_again(learner):
-    data = experiment().eval("y = y + abs(x0)").assign(user=np.arange(2000))
-    found = fit(data, learner=learner, unit="user", predictions=True)
-    again = metric().estimate(data.assign(g=found.predictions.g), **ARMS, g="g")
-    assert again.effect == pytest.approx(found.effect, rel=1e-10)
+    data = experiment().eval("y = y + abs(x0)")
+    for own in metric(), metric("mean(y)", "lift"):
+        found = own.estimate(data, **ARMS, covariates=X, learner=learner, predictions=True)
+        again = own.estimate(data.assign(g=found.predictions.g), **ARMS, g="g")
+        assert again.effect == pytest.approx(found.effect, rel=1e-10)
 
 
 @each_learner
@@ -125,7 +126,8 @@ def test_a_folds_outcomes_never_reach_its_own_model(learner):
 @each_learner
 def test_the_seed_decides_the_result(learner):
     data = experiment(3000).eval("y = y + abs(x0)")
-    first, again, other = (fit(data, learner=learner, seed=seed).effect for seed in (1, 1, 2))
+    settings = {"learner": learner, "calibrate": False}
+    first, again, other = (fit(data, **settings, seed=seed).effect for seed in (1, 1, 2))
     assert first == again != other
 
 
@@ -138,9 +140,9 @@ def test_with_a_unit_the_order_of_rows_does_not_matter(learner):
 
 
 def test_repeats_steady_the_estimate_across_seeds():
-    data = experiment(120)
+    data, settings = experiment(120), {"learner": "linear", "calibrate": False}
     once, often = (
-        np.std([fit(data, learner="linear", seed=100 * s, repeats=r).effect for s in range(20)])
+        np.std([fit(data, **settings, seed=100 * s, repeats=r).effect for s in range(20)])
         for r in (1, 9)
     )
     assert often < 0.6 * once  # 1/3 in expectation

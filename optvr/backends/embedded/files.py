@@ -14,9 +14,11 @@ from sqlglot import exp
 from optvr.backends.embedded.parquet import ParquetTable, in_place
 from optvr.backends.embedded.staging import Staged, Staging
 from optvr.backends.engines.duckdb import DuckDb, arrow_reader, duckdb_errors, embedded
+from optvr.backends.glance import Glance
 from optvr.core.columns.measures import Conventions
 from optvr.core.columns.names import locate
 from optvr.core.errors import DataError
+from optvr.core.ids import LOOKED_AT_ROWS
 from optvr.core.read_options import ReadOptions
 from optvr.core.request import Request
 from optvr.readers.frame import Frame, to_arrow
@@ -79,7 +81,14 @@ def open_relation(relation: Any, request: Request, rules: Conventions, stack: Ex
                 yield Grid(title, "row", row_numbers(batch.num_rows) + done, columns)
                 done += batch.num_rows
 
-    return _open(title, grids, request, rules, stack)
+    def first_rows(wanted: Request) -> Frame:
+        with duckdb_errors():
+            table = relation.limit(LOOKED_AT_ROWS).to_arrow_table()
+        return Frame.of_table(table, wanted, rules.options)
+
+    source = _open(title, grids, request, rules, stack)
+    source.glance = Glance(lambda _: relation.columns, first_rows)
+    return source
 
 
 def _open(

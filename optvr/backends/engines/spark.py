@@ -18,6 +18,7 @@ from optvr.backends.sql.table import TableSql
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError, OptvrError, first_line
+from optvr.core.ids import id_like
 from optvr.core.request import Request
 from optvr.core.scan import Rows, Scan
 
@@ -70,7 +71,9 @@ class Spark(SqlSource):
         from pyspark.sql import functions
 
         table = self.whole.only(self.request.columns, self.title)
-        names = [exp.to_identifier(own.stored, quoted=True) for own in table.columns.values()]
+        kept = [own.stored for own in table.columns.values()]
+        kept += id_like(self.whole.columns, self.request)
+        names = [exp.to_identifier(name, quoted=True) for name in dict.fromkeys(kept)]
         # With no unit, a row's number decides its fold, and must not change between passes.
         numbered = self.request.key is None and bool(self.request.covariates)
         # Even unused, this column matters: dropping a view of the bare frame would uncache it.

@@ -8,7 +8,7 @@ from optvr.backends.sql.dialect import Row, ref, select
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.table import TableSql
 from optvr.core.errors import DataError
-from optvr.core.ids import repeated_units, split_clusters
+from optvr.core.ids import LOOKED_AT_ROWS, repeated_units, split_clusters
 from optvr.core.request import Request
 
 TEXT_MARK = "v:"  # put before text in a result, so that no reader takes "NA" or "007" for more
@@ -32,6 +32,16 @@ def key_checks(request: Request, table: TableSql) -> dict[str, exp.Select]:
         places = places.where("arm IS NOT NULL OR id IS NULL", copy=False)
         checks["cluster"] = _repeats("cluster", places, table, "COUNT(*) > 1")
     return checks
+
+
+def id_counts(table: TableSql, variant: str, column: str) -> exp.Select:
+    """The counts of `IdCounts`, in its order."""
+    first = table.select({"id": table.text(column), "arm": table.text(variant)}).limit(
+        LOOKED_AT_ROWS
+    )
+    counts = ["*", "DISTINCT id", "DISTINCT id || '|' || arm", "DISTINCT arm"]
+    columns = {f"n_{i}": table.dialect.fill(f"COUNT({own})") for i, own in enumerate(counts)}
+    return select(columns, first).where("id IS NOT NULL AND arm IS NOT NULL")
 
 
 def check_names(role: str) -> list[str]:

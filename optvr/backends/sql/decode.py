@@ -31,7 +31,7 @@ def cell_of(request: Request, row: Row, spellings: Spellings) -> Cell:
         stratum=tuple(labels[f"stratum_{i}"] for i in range(len(request.strata))),
         arm=labels["arm"],
         fold=labels["fold"],
-        size_class=int(row.get(SIZE_CLASS, 0)),
+        size_class=0 if request.cluster is None else int(row[SIZE_CLASS]),
     )
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -14,6 +14,7 @@ from sqlglot import exp
 
 from optvr.backends.base import Backend, Profile
 from optvr.backends.sql.aggregate import aggregate_query
+from optvr.backends.sql.checks import id_counts
 from optvr.backends.sql.decode import rows_to_scan
 from optvr.backends.sql.dialect import Dialect, Row, Sql
 from optvr.backends.sql.layout import Layout, label_columns
@@ -23,6 +24,7 @@ from optvr.backends.sql.survey import Survey
 from optvr.backends.sql.table import TableSql, values_lookup
 from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError
+from optvr.core.ids import IdCounts, id_like
 from optvr.core.request import Request
 from optvr.core.scan import Feature, Note, Scan
 from optvr.readers.frame import Frame
@@ -94,6 +96,19 @@ class SqlSource(Backend):
         frame = Frame.of_table(table, self.request, self.conventions.options)
         place = self.place or frame.place
         return replace(frame, place=place, conventions=self.conventions, notes=self.notes)
+
+    def count_ids(self, request: Request) -> Iterable[IdCounts]:
+        if self.glance:
+            return super().count_ids(request)
+        return self._counted_ids(str(request.variant), id_like(self.whole.columns, request))
+
+    def _counted_ids(self, variant: str, names: Sequence[str]) -> Iterator[IdCounts]:
+        for name in names:
+            with suppress(DataError):  # The user may have no right to a column that is not in use.
+                table = self.whole.only([variant, name], self.title)
+                yield IdCounts(
+                    name, *map(int, self.fetch(id_counts(table, variant, name))[0].values())
+                )
 
     def scan(self, request: Request) -> Scan:
         table = self.table(request)

@@ -15,7 +15,7 @@ import pytest
 
 import optvr
 from tests.backends.reference import opened, scan_of, to_arrow
-from tests.conftest import EVERYTHING
+from tests.settings import EVERYTHING
 
 _POSTGRES_TYPES = {
     "bool": "boolean",
