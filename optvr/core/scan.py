@@ -4,7 +4,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -131,6 +131,13 @@ class Rows:
     position: Ints | None = None
     keys: tuple[Floats, ...] = ()
 
+    def take(self, index: Ints) -> Self:
+        responses, keys = (tuple(x[index] for x in own) for own in (self.responses, self.keys))
+        cluster, position = (x if x is None else x[index] for x in (self.cluster, self.position))
+        return type(self)(
+            self.cell[index], self.features[index], responses, cluster, position, keys
+        )
+
 
 def high_cardinality(features: Iterable[Feature]) -> list[str]:
     """The categories that have as many indicators as are allowed, and so may have more levels."""
@@ -150,8 +157,8 @@ def choose_levels(counts: Mapping[str, int]) -> Sequence[str]:
 
 
 def draw_by_position(position: Ints, seed: int) -> Ints:
-    """A number below 2^32 that decides whether a row with no id is sampled.
+    """A number below `DRAWS` that decides whether a row with no id is sampled.
 
     Multiples of the golden ratio spread evenly over any stretch of rows, and SQL can compute them.
     """
-    return (position.astype(np.int64) + seed % 2**30) % 2**31 * GOLDEN_STEP % 2**32
+    return (position.astype(np.int64) + seed % 2**30) % 2**31 * GOLDEN_STEP % 2**32 // 2

@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -29,6 +30,13 @@ def thread_pools(kind: str) -> ThreadpoolController:
     return ThreadpoolController().select(user_api=kind)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's threads wait for each other by spinning, which crawls on a busy machine."""
+    with thread_pools("blas").limit(limits=1):
+        yield
+
+
 def threaded(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """`map`, in order, and never far ahead of its consumer.
 
@@ -40,7 +48,7 @@ def threaded(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         return
     pool, pending = ThreadPoolExecutor(workers), deque[Future[R]]()
     try:
-        with thread_pools("blas").limit(limits=1):
+        with one_blas_thread():
             for item in items:
                 pending.append(pool.submit(function, item))
                 if len(pending) > 4 * workers:

@@ -36,7 +36,7 @@ def with_given_g(comparison: Comparison, plain: Contrast) -> Adjustment:
 
 
 def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustment:
-    comparison, parts = fit.features.comparison, fit.predictor.parts
+    comparison, parts = fit.regression.comparison, fit.parts
     products = _products(fit)
     if options.calibrate:
         weights, hidden, _ = _calibrated(fit, products)
@@ -62,9 +62,9 @@ def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustmen
 
 def _products(fit: CrossFit) -> Floats:
     """Each cell's products of the predictions and the target, about the means of the whole arm."""
-    count = len(fit.predictor.parts) + 2
+    count = len(fit.parts) + 2
     matrix = np.tile(np.eye(count + 1, fit.moments.mean.shape[-1]), (2, 1, 1, 1))
-    matrix[:, 0, -1, count:] = fit.features.comparison.local.v
+    matrix[:, 0, -1, count:] = fit.regression.comparison.local.v
     targets = fit.moments.transform(matrix)
     return targets.about(targets.total(axis=2).mean[:, :, None])
 
@@ -77,10 +77,10 @@ class _Blend(NamedTuple):
 
 def _calibrated(fit: CrossFit, products: Floats) -> _Blend:
     """A few large clusters can make the common line so uncertain that it is better left out."""
-    comparison = fit.features.comparison
+    comparison = fit.regression.comparison
     scaled = np.einsum("sw,swkij->kij", mean_weights(comparison, comparison.n), products)
     starts = (
-        [0] if not fit.features.common.slopes.any() else [1, 0] if comparison.clustered else [1]
+        [0] if not fit.regression.common.slopes.any() else [1, 0] if comparison.clustered else [1]
     )
     return min((_blend(fit, scaled, start) for start in starts), key=lambda own: own.variance)
 
@@ -88,7 +88,7 @@ def _calibrated(fit: CrossFit, products: Floats) -> _Blend:
 def _blend(fit: CrossFit, products: Floats, start: int) -> _Blend:
     """g is `start` times the common line at first. The cross-fitted line replaces that, and the
     other parts add to it, as far as they do better."""
-    comparison, count = fit.features.comparison, len(fit.predictor.parts)
+    comparison, count = fit.regression.comparison, len(fit.parts)
     gains = np.delete(np.eye(count + 3), [count, count + 1], axis=0)
     gains[[0, -1], count] = -start
     weights, hidden = blend(gains @ products @ gains.T, fit.learner.most_weight, cautious=start > 0)
@@ -106,7 +106,7 @@ def _blend(fit: CrossFit, products: Floats, start: int) -> _Blend:
 
 
 def _spent(fit: CrossFit, weights: Floats) -> float:
-    return fit.features.common.spent * max(float(weights[-1]), 0)
+    return fit.regression.common.spent * max(float(weights[-1]), 0)
 
 
 def _is_additive(comparison: Comparison) -> bool:

@@ -11,6 +11,7 @@ from optvr.core.options import Options
 from optvr.core.request import Request
 from optvr.core.scan import Label, Scan
 from optvr.core.source import Source
+from optvr.core.threads import one_blas_thread
 from optvr.inference.arms import arms_of, choose_arms, listed, lookalikes
 from optvr.inference.checks import covariate_balance, repeated_ids, sample_ratio
 from optvr.inference.comparison import Pair, pairs_of
@@ -31,6 +32,7 @@ class Analysis(NamedTuple):
     checks: list[Check]
 
 
+@one_blas_thread()
 def run_analysis(
     source: Source,
     metrics: Sequence[CompiledMetric],
@@ -97,9 +99,10 @@ class _Run:
         ]
         total = self.options.repeats * sum(len(task.pair.folds) for task in tasks)
 
-        def tick() -> None:
+        def tick(served: int) -> None:
+            done = max(islice(self.fitted, served))
             if self.options.progress:
-                self.options.progress(min(next(self.fitted), total), total)
+                self.options.progress(min(done, total), total)
 
         solved = {}
         for key, own in distinct.items():
@@ -120,7 +123,7 @@ class _Run:
         to_learn_from = pair.by_arm(scan.tables[0].moments.n).sum() - 2 * len(pair.strata)
         if to_learn_from < _FEWEST_TO_CROSS_FIT and fits_in_sample(self.learner, self.options):
             return 1
-        return self.learner.folds_for(pair.by_arm(scan.units).sum())
+        return self.learner.folds_for(scan.units.sum())
 
 
 def _alerts(scan: Scan, ratio: Check, options: Options) -> Iterator[str]:

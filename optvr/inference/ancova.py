@@ -5,7 +5,7 @@ folds hold none like them. A slope that the arms share can be fitted to those ve
 it hardly depends on which arm each of them fell in.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,15 +33,31 @@ def pooled_products(arms: Moments) -> Floats:
     return np.asarray(arms.cross.sum(axis=(0, 1)) + gaps.T * weights @ gaps)
 
 
-def fit_common_line(products: Floats, scale: Floats, df: float) -> CommonLine:
-    """A ridge fit of the last column of `products` on the others, which `scale` standardizes."""
-    gram = products[:-1, :-1] * np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(gram)
-    values, along = np.maximum(values, 0), products[-1, :-1] * scale @ vectors
-    shrink = 1 / (values + _PENALTIES[:, None] * max(gram.diagonal().max(initial=0), 1))
+class Spectrum(NamedTuple):
+    """The eigenvalues and vectors of the standardized features' `pooled_products`."""
+
+    scale: Floats
+    values: Floats
+    vectors: Floats
+
+    @classmethod
+    def of(cls, products: Floats, scale: Floats) -> Self:
+        values, vectors = np.linalg.eigh(products * np.outer(scale, scale))
+        return cls(scale, np.maximum(values, 0), vectors)
+
+    def along(self, products: Floats) -> Floats:
+        """Products with the features, on the last axis, as products with the eigenvectors."""
+        return np.asarray(products * self.scale @ self.vectors)
+
+
+def fit_common_line(spectrum: Spectrum, xu: Floats, uu: float, df: float) -> CommonLine:
+    """A ridge fit of the target u, given its `pooled_products` with the features and itself."""
+    values, along = spectrum.values, spectrum.along(xu)
+    shrink = 1 / (values + _PENALTIES[:, None] * max(values.max(initial=0), 1))
     kept = values * shrink
-    left = np.maximum(products[-1, -1] - (2 - kept) * shrink @ along**2, 0)
+    left = np.maximum(uu - (2 - kept) * shrink @ along**2, 0)
     spent = kept.sum(axis=1) / max(df, 1)
     room = 1 - _CAUTION * spent
     best = np.argmin(np.divide(left, room**2, np.full_like(left, np.inf), where=room > 0.25))
-    return CommonLine(scale * (vectors @ (shrink[best] * along)), float(spent[best]))
+    slopes = spectrum.scale * (spectrum.vectors @ (shrink[best] * along))
+    return CommonLine(slopes, float(spent[best]))

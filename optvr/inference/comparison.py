@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -93,12 +94,25 @@ def pairs_of(scan: Scan, control: Label, treatments: list[Label]) -> list[Pair]:
     ]
 
 
+def across_segments(scan: Scan, pairs: Sequence[Pair]) -> list[Pair]:
+    """For each treatment, the cells of all these pairs, with their segments as strata."""
+    count, found = max(len(pair.folds) for pair in pairs), []
+    used = np.unique(np.concatenate([pair.cells for pair in pairs])).tolist()
+    for arms in dict.fromkeys(pair.arms for pair in pairs):
+        found.append(_pair(scan, (), arms, used).matched(scan).with_folds(count))
+    return found
+
+
 def _pair(scan: Scan, segment: tuple[Label, ...], arms: tuple[Label, Label], at: list[int]) -> Pair:
     places = [place for place in at if scan.cells[place].arm in arms]
     cells = [scan.cells[place] for place in places]
-    strata = {key: i for i, key in enumerate(dict.fromkeys(cell.stratum for cell in cells))}
-    folds = {fold: i for i, fold in enumerate(sort_labels(cell.fold for cell in cells))}
-    index = [(strata[cell.stratum], arms.index(cell.arm), folds[cell.fold]) for cell in cells]
+    keys = [cell.stratum if segment else cell.segment + cell.stratum for cell in cells]
+    strata = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+    # Every pair of a segment numbers the folds alike, so that they can share a model.
+    folds = {fold: i for i, fold in enumerate(sort_labels(scan.cells[place].fold for place in at))}
+    index = [
+        (strata[k], arms.index(c.arm), folds[c.fold]) for k, c in zip(keys, cells, strict=True)
+    ]
     table = np.array(index, dtype=np.int64).reshape(-1, 3).T
     return Pair(segment, arms, list(strata), list(folds), np.array(places, dtype=np.int64), table)
 

@@ -1,34 +1,100 @@
 """Cross-fitting: each fold's g comes from a model that never saw that fold's outcomes."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, partial, reduce
+from itertools import accumulate
 
 import numpy as np
 
-from optvr.core.moments import Moments
+from optvr.core.moments import Floats, Moments
 from optvr.core.rules import MAX_FOLDS
 from optvr.core.source import Source
 from optvr.inference.comparison import Comparison
-from optvr.inference.features import Features
-from optvr.inference.predictor import Predictor, Reducer
-from optvr.inference.training import train
-from optvr.learners.base import Learner
+from optvr.inference.features import Regression
+from optvr.inference.model import Model, Reducer
+from optvr.inference.studies import Use
+from optvr.inference.training import Study, train
+from optvr.learners.base import Learner, Output
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CrossFit:
-    """The models of one comparison, and the moments of what they predict out of fold.
+    """What the lines, and a model if there is one, predict for one comparison out of fold.
 
-    `moments` has the axes (stratum, arm, fold). Its columns are each part of v_g g, the common
-    line, the prediction for the row's own arm, and the terms. Predictions have mean 0 in each
-    stratum.
+    Every prediction is linear in the features and the model's outputs. `reduced` has their moments
+    in each of the model's cells.
     """
 
-    features: Features
+    regression: Regression
     learner: Learner
-    predictor: Predictor
-    moments: Moments
+    use: Use | None = None
+    model: Model | None = None
+    reduced: Moments | None = None
+
+    @cached_property
+    def outputs(self) -> dict[int, Output]:
+        """The model's that are for this target and these arms, by their place in its columns."""
+        if not (self.use and self.model):
+            return {}
+        arm = self.use.study.arms.index(self.regression.comparison.pair.arms[1])
+        return {
+            place: key._replace(arm=key.arm and 1)
+            for place, key in enumerate(self.model.outputs, start=self.regression.comparison.d)
+            if key.target == self.use.target and key.arm in (None, 0, arm)
+        }
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        if self.model and (self.outputs or not self.learner.refines_line):
+            return self.learner.parts_for(self.model.inputs.keyed)
+        return ("linear",) if self.learner.refines_line else self.learner.parts_for(False)
+
+    @cached_property
+    def loadings(self) -> Floats:
+        """By (part, arm, fold), the weights of the features and outputs; the common line last."""
+        regression, d = self.regression, self.regression.comparison.d
+        loadings = np.zeros((len(self.parts) + 1, 2, len(regression.v), d + len(self.outputs)))
+        if self.learner.refines_line:
+            loadings[0, ..., :d] = regression.slopes.swapaxes(0, 1)
+        loadings[-1, ..., :d] = regression.common.slopes
+        for column, key in enumerate(self.outputs.values(), start=d):
+            arms = slice(None) if key.arm is None else key.arm
+            loadings[key.part, arms, :, column] = self.use.scale if self.use else 0
+        return loadings
+
+    @cached_property
+    def moments(self) -> Moments:
+        """By (stratum, arm, fold): each part of v_g g = (1 - gamma) t(1, x) + gamma t(0, x), the
+        common line, the prediction for the row's own arm, and the terms."""
+        comparison, loadings = self.regression.comparison, self.loadings
+        count, width, p = len(loadings), loadings.shape[-1], comparison.p
+        gamma = comparison.gammas[:, None, None, None]
+        matrix = np.zeros((*comparison.pair.shape, count + 1 + p, width + p))
+        mixed = (1 - gamma) * loadings[:, 1] + gamma * loadings[:, 0]
+        matrix[..., :count, :width] = mixed.swapaxes(1, 2)[:, None]
+        matrix[..., count, :width] = loadings[:-1].sum(axis=0)
+        matrix[..., count + 1 :, width:] = np.eye(p)
+        cells = _centre(self._cells(), width, axes=(1, 2)).transform(matrix)
+        # The folds' lines share one centre. Other models' constants may differ, so each fold's is
+        # taken out, at the price of adding the folds' chance means to the variance.
+        cells = _centre(cells, count + 1, axes=(1, 2))
+        return cells if self.learner.refines_line else _centre(cells, count + 1, axes=(0, 1))
+
+    def _cells(self) -> Moments:
+        """Of the features, the outputs and the terms."""
+        comparison = self.regression.comparison
+        if not (self.outputs and self.use and self.model and self.reduced):
+            return self.regression.cells
+        sizes = (len(terms.factors) for terms in self.model.terms)
+        start = list(accumulate(sizes, initial=comparison.d + len(self.model.outputs)))
+        terms = range(start[self.use.target], start[self.use.target + 1])
+        columns = np.array(
+            [*range(comparison.d), *self.outputs, *terms, *[-1] * comparison.clustered]
+        )
+        own = self.reduced.at(self.model.places(comparison.pair.cells)).columns(columns)
+        return self.regression.features.imputed(comparison.arranged(own))
 
 
 def require_folds(comparison: Comparison) -> None:
@@ -42,44 +108,29 @@ def require_folds(comparison: Comparison) -> None:
 
 def cross_fit(
     source: Source,
-    features: Sequence[Features],
+    regressions: Sequence[Regression],
+    uses: Mapping[Regression, Use],
     learner: Learner,
-    tick: Callable[[], None],
-) -> list[CrossFit]:
+    tick: Callable[[int], None],
+) -> Iterator[CrossFit]:
     """Train and apply the models of one scan: at most one sample, and one more pass."""
-    if not (learner.needs_rows and any(len(own.v) > 1 for own in features)):
-        return [_from_lines(own, learner) for own in features]
-    scan = features[0].comparison.scan
-    sample = source.sample(scan, learner.sample_rows)
-    trained = [train(own, learner, sample, tick) for own in features]
-    del sample
-    pending = [predictor for predictor in trained if predictor]
-    batches = source.reduce(scan, Reducer(pending)) if pending else [[]]
-    predicted = iter(reduce(lambda a, b: list(map(Moments.merge, a, b)), batches))
-    return [
-        _from_rows(own, learner, predictor, next(predicted))
-        if predictor
-        else _from_lines(own, learner)
-        for own, predictor in zip(features, trained, strict=True)
-    ]
-
-
-def _from_lines(features: Features, learner: Learner) -> CrossFit:
-    comparison, view = features.comparison, features.view(keyed=False)
-    predictor = features.predictor(view, features.lines, ("linear",))
-    cells = _centre(features.cells, comparison.d, axes=(1, 2))
-    return CrossFit(features, learner, predictor, cells.transform(features.line_map()))
-
-
-def _from_rows(
-    features: Features, learner: Learner, predictor: Predictor, predicted: Moments
-) -> CrossFit:
-    """The folds' lines share one centre. Without them, the models' constants may differ, so each
-    fold's is taken out, at the price of adding the folds' chance means to the variance."""
-    count = len(predictor.parts) + 2
-    cells = _centre(features.comparison.arranged(predicted), count, axes=(1, 2))
-    cells = cells if learner.refines_line else _centre(cells, count, axes=(0, 1))
-    return CrossFit(features, learner, predictor, cells)
+    served = Counter(use.study for use in uses.values())
+    models: dict[Study, Model] = {}
+    if served:
+        scan = regressions[0].comparison.scan
+        sample = source.sample(scan, learner.sample_rows)
+        for study, count in served.items():
+            if (model := train(study, learner, sample, partial(tick, count))).outputs:
+                models[study] = model
+        del sample
+    batches = source.reduce(scan, Reducer(list(models.values()))) if models else [[]]
+    merged = reduce(lambda a, b: list(map(Moments.merge, a, b)), batches)
+    reduced = dict(zip(models, merged, strict=True))
+    for own in regressions:
+        if (use := uses.get(own)) and use.study in models:
+            yield CrossFit(own, learner, use, models[use.study], reduced[use.study])
+        else:
+            yield CrossFit(own, learner)
 
 
 def _centre(cells: Moments, count: int, axes: tuple[int, int]) -> Moments:

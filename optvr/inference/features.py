@@ -1,76 +1,55 @@
-"""One comparison's features, ready for a learner, and the lines that fit its target."""
+"""A pair's features, ready for a learner, and the lines that fit one metric's target on them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from optvr.core.moments import Floats, Moments
-from optvr.core.scan import high_cardinality
-from optvr.inference.ancova import CommonLine, fit_common_line, pooled_products
+from optvr.inference.ancova import CommonLine, Spectrum, fit_common_line, pooled_products
 from optvr.inference.clusters import worth_in_a_fit
 from optvr.inference.comparison import Comparison
-from optvr.inference.predictor import Predictor, View
-from optvr.learners.base import FoldModel, Line
-from optvr.learners.line import fit_line
+from optvr.learners.line import Lines
 from optvr.learners.strategy import Strategy
 
 
-@dataclass(frozen=True)
 class Features:
-    """A missing number is replaced by the mean of the rest, beside its indicator.
+    """All that depends on no outcome, and so is worked out once for a pair's metrics.
 
-    With `in_sample`, a common line is fitted to all the rows, and the v's come from all of them.
+    A missing number is replaced by the mean of the rest, beside its indicator. `fills` lists each
+    (value, its indicator, the number to put in), measured from the value's origin.
     """
 
-    comparison: Comparison
-    strategy: Strategy
-    in_sample: bool
-
-    @cached_property
-    def _imputation(self) -> tuple[list[tuple[int, int, float]], Floats]:
-        """The replacement as `View.fills`, and as a linear map of the columns."""
-        features = self.comparison.scan.features
-        mean = self.comparison.arms.total().total().mean
-        if self.comparison.clustered:
-            units = self.comparison.units
-            mean = np.tensordot(units / units.sum(), self.comparison.arms.mean, axes=2)
+    def __init__(self, comparison: Comparison, strategy: Strategy) -> None:
+        self._comparison, self.strategy = comparison, strategy
+        arms, features = comparison.arms.columns(slice(comparison.d)), comparison.scan.features
+        mean = np.tensordot(comparison.units / comparison.units.sum(), arms.mean, axes=2)
         indicators = {f.column: j for j, f in enumerate(features) if f.kind == "missing"}
-        fills, matrix = [], np.eye(len(mean))
-        for i, feature in enumerate(features):
-            j = indicators.get(feature.column)
-            if feature.kind == "value" and j is not None and mean[j] < 1 - 1e-12:
-                matrix[i, j] = mean[i] / (1 - mean[j])
-                fills.append((i, j, feature.origin + matrix[i, j]))
-        return fills, matrix
+        self.fills = [
+            (i, j, float(mean[i] / (1 - mean[j])))
+            for i, feature in enumerate(features)
+            if feature.kind == "value"
+            and (j := indicators.get(feature.column)) is not None
+            and mean[j] < 1 - 1e-12
+        ]
+        products = pooled_products(self.imputed(arms))
+        within, size = products.diagonal(), np.einsum("swdd->d", arms.about(np.zeros(1)))
+        # 1 over each feature's spread within stratum and arm; 0 where that is rounding noise.
+        self.scale = np.sqrt(comparison.n.sum() / np.where(within > 1e-11 * size, within, np.inf))
+        self.spectrum = Spectrum.of(products, self.scale)
+        self.live = np.flatnonzero(self.scale)
 
-    @cached_property
-    def cells(self) -> Moments:
-        """`Comparison.cells`, with the missing numbers replaced."""
-        return self.comparison.cells.transform(self._imputation[1])
-
-    @cached_property
-    def products(self) -> Floats:
-        """The `pooled_products` of the features, the terms and the target."""
-        d, p = self.comparison.d, self.comparison.p
-        matrix = np.tile(np.eye(d + p + 1, d + p), (2, 1, 1))
-        matrix[:, -1, d:] = self.comparison.local.v
-        return pooled_products(self.cells.total(axis=2).transform(matrix))
-
-    @cached_property
-    def scale(self) -> Floats:
-        """1 over each feature's spread within stratum and arm; 0 where that is rounding noise."""
-        comparison = self.comparison
-        within = self.products.diagonal()[: comparison.d]
-        size = np.einsum("swdd->d", comparison.arms.about(np.zeros(1)))[: comparison.d]
-        live = within > 1e-11 * size
-        return np.asarray(np.sqrt(comparison.n.sum() / np.where(live, within, np.inf)))
+    def imputed(self, moments: Moments) -> Moments:
+        """Of moments whose first columns are the features."""
+        matrix = np.eye(moments.mean.shape[-1])
+        for value, indicator, fill in self.fills:
+            matrix[value, indicator] = fill
+        return moments.transform(matrix) if self.fills else moments
 
     @cached_property
     def df(self) -> float:
-        """The residual degrees of freedom of `products`."""
-        comparison = self.comparison
+        """The residual degrees of freedom of `pooled_products`."""
+        comparison = self._comparison
         df = comparison.n.sum() - len(comparison.n) - 1
         if comparison.clustered:
             totals = comparison.scan.tables[comparison.outcome].moments
@@ -78,12 +57,41 @@ class Features:
         return float(df)
 
     @cached_property
+    def lines(self) -> Lines:
+        cells = self.imputed(self._comparison.cells).columns(self.live)
+        return Lines(cells, self.scale[self.live], self.strategy, self._comparison.gamma)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """One metric's target on a pair's features.
+
+    With `in_sample`, a common line is fitted to all the rows, and the v's come from all of them.
+    """
+
+    comparison: Comparison
+    features: Features
+    in_sample: bool
+
+    @cached_property
+    def cells(self) -> Moments:
+        return self.features.imputed(self.comparison.cells)
+
+    @cached_property
+    def products(self) -> Floats:
+        """The `pooled_products` of the features, the terms and the target."""
+        d, p = self.comparison.d, self.comparison.p
+        matrix = np.tile(np.eye(d + p + 1, d + p), (2, 1, 1))
+        matrix[:, -1, d:] = self.comparison.local.v
+        return pooled_products(self.features.imputed(self.comparison.arms).transform(matrix))
+
+    @cached_property
     def common(self) -> CommonLine:
-        d = self.comparison.d
+        d, features = self.comparison.d, self.features
         if not self.in_sample:
             return CommonLine(np.zeros(d))
-        columns = np.r_[:d, -1]
-        return fit_common_line(self.products[np.ix_(columns, columns)], self.scale, self.df)
+        target = self.products[-1]
+        return fit_common_line(features.spectrum, target[:d], target[-1], features.df)
 
     @cached_property
     def v(self) -> Floats:
@@ -95,44 +103,9 @@ class Features:
     @cached_property
     def slopes(self) -> Floats:
         """(fold, arm, feature): each fold's line, fitted on the other folds."""
-        comparison, live = self.comparison, np.flatnonzero(self.scale)
-        slopes = np.zeros((len(self.v), 2, comparison.d))
-        cells = self.cells.columns(np.r_[live, comparison.d : comparison.d + comparison.p])
+        d, p, live = self.comparison.d, self.comparison.p, self.features.live
+        slopes = np.zeros((len(self.v), 2, d))
         if len(live) and len(self.v) > 1:
-            scale = self.scale[live]
-            slopes[..., live] = fit_line(cells, self.v, scale, self.strategy, comparison.gamma)
+            cells = self.cells if len(live) == d else self.cells.columns(np.r_[live, d : d + p])
+            slopes[..., live] = self.features.lines.fit(cells, self.v)
         return slopes
-
-    @cached_property
-    def lines(self) -> list[Line]:
-        origin = np.array([feature.origin for feature in self.comparison.scan.features])
-        centre = origin + self.cells.reshape(-1).total().mean[: len(origin)]
-        return [Line(slopes, centre, self.scale > 0) for slopes in self.slopes]
-
-    def predictor(
-        self, view: View, models: Sequence[FoldModel | None], parts: tuple[str, ...]
-    ) -> Predictor:
-        centre = self.lines[0].centre if self.in_sample else np.zeros(self.comparison.d)
-        common = Line(self.common.slopes[None], centre, self.scale > 0)
-        return Predictor(view, models, parts, common, self.comparison.gammas)
-
-    def line_map(self) -> Floats:
-        """Takes `cells` to the columns of `CrossFit.moments`, where the lines are the model."""
-        comparison, slopes = self.comparison, self.slopes.swapaxes(0, 1)
-        d, p, gamma = comparison.d, comparison.p, comparison.gammas[:, None, None, None]
-        matrix = np.zeros((*comparison.pair.shape, 3 + p, d + p))
-        matrix[..., 0, :d] = (1 - gamma) * slopes[1] + gamma * slopes[0]
-        matrix[..., 1, :d] = self.common.slopes
-        matrix[..., 2, :d] = slopes
-        matrix[..., 3:, d:] = np.eye(p)
-        return matrix
-
-    def view(self, *, keyed: bool) -> View:
-        comparison, pair = self.comparison, self.comparison.pair
-        places = np.full(len(comparison.scan.cells), -1)
-        places[pair.cells] = np.arange(len(pair.cells))
-        factors, fills = comparison.kernel.factors, self._imputation[0]
-        keyed = keyed and bool(high_cardinality(comparison.scan.features))
-        return View(
-            places, pair.index, comparison.outcome, comparison.origin, factors, fills, keyed
-        )

@@ -20,11 +20,12 @@ from optvr.inference.checks import Balance, balance_of
 from optvr.inference.comparison import Comparison, Pair
 from optvr.inference.contrast import Contrast, unadjusted
 from optvr.inference.crossfit import CrossFit, cross_fit, require_folds
-from optvr.inference.features import Features
+from optvr.inference.features import Features, Regression
 from optvr.inference.leakage import leak_in
 from optvr.inference.predictions import row_predictions
+from optvr.inference.studies import studies_for
 from optvr.learners.base import Learner
-from optvr.learners.strategy import STRATEGIES
+from optvr.learners.strategy import STRATEGIES, Strategy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +72,7 @@ def solve(
     tasks: Sequence[Task],
     options: Options,
     learner: Learner,
-    tick: Callable[[], None],
+    tick: Callable[[int], None],
 ) -> list[Attempt]:
     """The tasks share one scan, and so one sample and one pass for their predictions."""
     scan = tasks[0].scan
@@ -82,16 +83,28 @@ def solve(
     if options.g is not None:
         solutions = _each(_with_given_g, solutions)
     elif scan.request.covariates:
-        defined = [own.comparison for own in solutions if isinstance(own, Solution)]
-        features = [Features(own, STRATEGIES[options.strategy], in_sample) for own in defined]
-        fits = cross_fit(source, features, learner, tick)
+        regress = _regressor(STRATEGIES[options.strategy], in_sample)
+        defined = [regress(own.comparison) for own in solutions if isinstance(own, Solution)]
+        uses = studies_for(defined, learner, regress) if learner.needs_rows else {}
+        fits = cross_fit(source, defined, uses, learner, tick)
         rows = source.sample(scan, None) if options.predictions else None
-        fit_of = dict(zip(defined, fits, strict=True))
         solutions = _each(
-            lambda own: _with_fit(source, own.plain, fit_of[own.comparison], options, rows),
+            lambda own: _with_fit(source, own.plain, next(fits), options, rows),
             solutions,
         )
     return list(map(Attempt, tasks, balances, solutions))
+
+
+def _regressor(strategy: Strategy, in_sample: bool) -> Callable[[Comparison], Regression]:
+    """The regressions that it makes share their pair's features."""
+    known: dict[int, Features] = {}
+
+    def regress(comparison: Comparison) -> Regression:
+        if id(comparison.pair) not in known:
+            known[id(comparison.pair)] = Features(comparison, strategy)
+        return Regression(comparison, known[id(comparison.pair)], in_sample)
+
+    return regress
 
 
 def _each(
@@ -122,5 +135,5 @@ def _with_fit(
 ) -> Solution:
     adjustment = with_fitted_g(fit, plain, options)
     predictions = row_predictions(source, fit, adjustment, rows) if rows else None
-    leak = leak_in(fit.features, adjustment.r_squared)
-    return Solution(fit.features.comparison, plain, adjustment, predictions, leak)
+    leak = leak_in(fit.regression, adjustment.r_squared)
+    return Solution(fit.regression.comparison, plain, adjustment, predictions, leak)

@@ -1,25 +1,30 @@
-"""The default learner: the line, smooth terms on its residuals, then trees on what is left."""
+"""The default learner: the line, smooth terms on its residuals, then trees where they will pay."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import cast
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from optvr.core.moments import Floats
-from optvr.learners.base import Line, Regression, Training
+from optvr.core.moments import Floats, Ints
+from optvr.learners import smooth, trees
+from optvr.learners.base import Output, Training
+from optvr.learners.basis import Basis, Blend, Design, Product
 from optvr.learners.levels import LevelMeans, fit_levels
 from optvr.learners.line import Linear
-from optvr.learners.smooth import fit_smooth
+from optvr.learners.screening import Screen
+from optvr.learners.smooth import Smooth, fit_smooth, predict_smooth
+from optvr.learners.stack import PARTS, TREES, Stack, tree_inputs
 from optvr.learners.trees import Trees, fit_trees
 
-Fit = Callable[[Floats, Floats, Floats | None, int], Regression | None]
-
-PARTS = ("linear", "smooth", "trees", "rare levels")
-_SMOOTH_ROUNDS = 3
-_RUGGED = 0.02  # the share of the variance left by smooth terms that trees must remove
+_SCREEN_ROWS = 40_000
+_FIT_ROWS = 100_000
+_ROUNDS = 3
+# Shares of the variance that is left.
+_WORTH_A_ROUND = 0.002  # what a round must remove for another to be tried
+_STRONG_PAIR = 0.01  # what a product must explain for curves in the pair to be tried
+_RUGGED = 0.02  # what trees must remove after the smooth terms for a rival to be grown
+_MOST_STRONG_PAIRS = 4
 
 
 class Auto(Linear):
@@ -36,109 +41,162 @@ class Auto(Linear):
         return 2 if rows >= 300_000 else 5
 
     def fit(self, training: Training) -> Stack | None:
-        stack = _fit_stack(Stack(training.line()), training)
-        return stack if stack.stages or any(stack.levels) else None
+        if len(training.arm) < smooth.MIN_ROWS or not training.live.any():
+            return None
+        slopes = training.slopes[..., training.live]
+        probe = training.features[:_SCREEN_ROWS].T[: len(training.live)][training.live]
+        stack = Stack(training.live, slopes.mean(axis=1), slopes.shape[1], Basis.of(probe))
+        stack, rugged = _with_smooth(stack, training)
+        stack = _with_levels(_with_trees(stack, training, rugged), training)
+        return stack if any(True for _ in stack.outputs) else None
 
 
-@dataclass(frozen=True)
-class _Stage:
-    """A model that the arms share, and each arm's own addition to it. Any may be absent."""
+class _Sample:
+    """The first training rows, or those among them of one arm, with the candidates on them."""
 
-    part: int
-    shared: Regression | None
-    own: tuple[Regression | None, ...]
+    def __init__(self, basis: Basis, x: Floats, rows: Ints | slice, weights: Floats | None) -> None:
+        self.rows, self.weights, self.design = rows, weights, Design(basis, x[:, rows])
 
-    @property
-    def models(self) -> list[Regression]:
-        return [model for model in (self.shared, *self.own) if model]
+    @cached_property
+    def screen(self) -> Screen:
+        is_small = self.design.rows <= _SCREEN_ROWS
+        x = self.design.x[:, :_SCREEN_ROWS]
+        return Screen(self.design if is_small else Design(self.design.basis, x))
 
-    def predict(self, x: Floats) -> Floats:
-        total = np.zeros((2, len(x)))
-        if self.shared:
-            total += self.shared.predict(x)
-        for line, model in zip(total, self.own, strict=False):
-            if model:
-                line += model.predict(x)
-        return total
+    def rebase(self, basis: Basis) -> None:
+        self.design.basis = self.screen.design.basis = basis
 
 
-@dataclass(frozen=True)
-class Stack:
-    """One fold's model. Each stage sees the prediction so far as one more feature, which lets
-    simple terms build up a link function or a deeper interaction."""
-
-    line: Line
-    stages: tuple[_Stage, ...] = ()
-    rival: _Stage | None = None  # fitted in place of all the stages, and averaged with them
-    levels: tuple[LevelMeans | None, ...] = ()  # for the columns of keys that follow the features
-
-    def predict(self, features: Floats) -> Floats:
-        width = len(self.line.centre)
-        parts = np.zeros((len(PARTS) - (features.shape[1] == width), 2, len(features)))
-        parts[0] = self.line.predict(features)[0]
-        x = self.inputs(features) if self.stages else features
-        for stage in self.stages:
-            x[:, -1] = parts.sum(axis=0).mean(axis=0)
-            parts[stage.part] += stage.predict(x)
-        if self.rival:
-            x[:, -1] = parts[0].mean(axis=0)
-            parts[self.rival.part] += self.rival.predict(x)
-            parts[1:] /= 2
-        for model, keys in zip(self.levels, features.T[width:], strict=False):
-            parts[-1] += model.predict(keys) if model else 0
-        return parts
-
-    def inputs(self, features: Floats) -> Floats:
-        x = np.empty((len(features), self.line.live.sum() + 1), order="F")
-        x[:, :-1] = features[:, : len(self.line.live)][:, self.line.live]
-        return x
+def _first(training: Training, rows: int) -> Training:
+    weights = None if training.weights is None else training.weights[:rows]
+    cut = {name: getattr(training, name)[:rows] for name in ("features", "arm", "group")}
+    return replace(training, targets=training.targets[:, :rows], weights=weights, **cut)
 
 
-def _fit_stack(line: Stack, training: Training) -> Stack:
-    x, rows = line.inputs(training.features), np.arange(len(training.target))
+def _residuals(stack: Stack, training: Training, added: Mapping[Output, Floats]) -> Floats:
+    """What each row's own arm's line and these outputs leave of the targets."""
+    x, left = stack.inputs(training.features), training.targets.copy()
+    for arm, slopes in enumerate(training.slopes[..., training.live].swapaxes(0, 1)):
+        left -= (slopes @ x - (slopes @ stack.basis.mean)[:, None]) * (training.arm == arm)
+    for key, values in added.items():
+        left[key.target] -= values if key.arm is None else values * (training.arm == key.arm)
+    return training.centred(left)
 
-    def on_top(so_far: Floats, part: int, fit: Fit) -> _Stage:
-        x[:, -1] = so_far.mean(axis=0)
-        residual = training.centred(training.target - so_far[training.arm, rows])
-        return _fit_stage(part, fit, x, residual, training)
 
-    so_far = straight = line.predict(training.features)[0]
-    stages: list[_Stage] = []
-    while len(stages) < _SMOOTH_ROUNDS and (smooth := on_top(so_far, 1, fit_smooth)).models:
-        stages.append(smooth)
-        so_far = so_far + smooth.predict(x)
-    trees = on_top(so_far, 2, fit_trees)
+def _with_smooth(stack: Stack, training: Training) -> tuple[Stack, list[Output]]:
+    """Also the outputs for which trees are worth a try."""
+    training, mode = _first(training, _FIT_ROWS), training.strategy.arms
+    x = stack.inputs(training.features)
+    whole = _Sample(stack.basis, x, slice(None), training.weights)
+    samples: dict[int | None, _Sample] = {} if mode == "separate" else {None: whole}
+    arm: int | None
+    for arm in range(stack.arms) if mode != "ignored" else ():
+        if len(rows := np.flatnonzero(training.arm == arm)) >= smooth.MIN_ROWS:
+            samples[arm] = _Sample(stack.basis, x, rows, None)
+    left, indexes = _residuals(stack, training, {}), stack.line(x)
+    active = {arm: list(range(len(left))) for arm in samples}
+    for _ in range(_ROUNDS):
+        stage: dict[int | None, dict[int, Smooth]] = {}
+        gained = np.zeros_like(indexes)
+        for arm, own in samples.items():
+            if models := _fit_some(own, active[arm], left, indexes):
+                stage[arm] = models
+                added = predict_smooth(models, whole.design, indexes)
+                left[list(models)] -= added if arm is None else added * (training.arm == arm)
+                gained[list(models)] += added / (1 if arm is None else stack.arms)
+            active[arm] = [t for t, model in models.items() if model.gain > _WORTH_A_ROUND]
+        if not stage:
+            break
+        indexes += gained
+        stack = replace(stack, rounds=(*stack.rounds, stage))
+        if len(stack.rounds) == 1:
+            stack = replace(stack, basis=_with_blends(whole, stage))
+            for own in (whole, *samples.values()):
+                own.rebase(stack.basis)
+    return stack, list(_rugged(samples, left, training))
+
+
+def _fit_some(
+    sample: _Sample, targets: list[int], left: Floats, indexes: Floats
+) -> dict[int, Smooth]:
+    if not targets:
+        return {}
+    chosen = left[targets][:, sample.rows], indexes[targets][:, sample.rows]
+    models = fit_smooth(sample.design, sample.screen, *chosen, sample.weights)
+    return {target: model for target, model in zip(targets, models, strict=True) if model}
+
+
+def _with_blends(sample: _Sample, stage: Mapping[int | None, Mapping[int, Smooth]]) -> Basis:
+    """Where two features interact strongly, a curve in their product, sum or difference may fit."""
+    design, shares = sample.screen.design, dict[tuple[int, ...], float]()
+    for term, share in (t for own in stage.values() for m in own.values() for t in m.terms.items()):
+        factors = term.factors if isinstance(term, Product) else ()
+        if len(factors) == 2 and set(factors) <= set(design.basis.curves):
+            shares[factors] = max(share, shares.get(factors, 0))
+    pairs = sorted((p for p in shares if shares[p] > _STRONG_PAIR), key=lambda p: -shares[p])
+    operations = np.multiply, np.add, np.subtract
+    blends = [Blend(own, *pair) for pair in pairs[:_MOST_STRONG_PAIRS] for own in operations]
+    return design.basis.with_curves({blend: design.variable(blend) for blend in blends})
+
+
+def _rugged(
+    samples: Mapping[int | None, _Sample], left: Floats, training: Training
+) -> Iterator[Output]:
+    # g gives the treated arm's prediction the weight 1 - gamma. If the shared fit gave the treated
+    # rows the same weight, the arms' own trees would cancel out of g, so they are not grown.
+    shares = np.bincount(training.arm, training.weights)
+    cancel = (np.abs(shares[1:] / (shares[1:] + shares[0]) - 1 + training.gamma) < 0.1).all()
+    for arm, own in samples.items():
+        is_needless = arm is not None and None in samples and cancel
+        if own.design.rows >= trees.MIN_ROWS and not is_needless:
+            has_steps = own.screen.has_steps(left[:, own.rows][:, : own.screen.design.rows])
+            yield from (Output(int(target), TREES, arm) for target in np.flatnonzero(has_steps))
+
+
+def _with_trees(stack: Stack, training: Training, wanted: list[Output]) -> Stack:
+    if not wanted:
+        return stack
+    x, added = stack.inputs(training.features), stack.predict(training.features)
+    indexes = stack.line(x)
+    for key, values in added.items():
+        indexes[key.target] += values / (1 if key.arm is None else stack.arms)
+    grown = _grow(wanted, x, indexes, _residuals(stack, training, added), training)
     # Where trees find much, the smooth terms were partly wrong, and left them ripples to undo.
-    # Trees grown straight on the line err differently, so the mean of the two does better.
-    is_rugged = stages and any(cast(Trees, model).gain > _RUGGED for model in trees.models)
-    rival = on_top(straight, 2, fit_trees) if is_rugged else None
-    stack = replace(line, stages=(*stages, *([trees] if trees.models else [])), rival=rival)
-    return _with_levels(stack, training)
+    rugged = {key.target for key, own in grown.items() if own.gain > _RUGGED}
+    again = [key for key in wanted if key.target in rugged & {own.target for own in added}]
+    rivals = (
+        _grow(again, x, stack.line(x), _residuals(stack, training, {}), training) if again else {}
+    )
+    return replace(stack, trees=grown, rivals=rivals)
+
+
+def _grow(
+    wanted: list[Output], x: Floats, indexes: Floats, left: Floats, training: Training
+) -> dict[Output, Trees]:
+    """A target's shared trees come before its arms' own, which get what those leave."""
+    grown = {}
+    for key in wanted:
+        inputs, y = tree_inputs(x, indexes[key.target]), left[key.target]
+        rows = slice(None) if key.arm is None else training.arm == key.arm
+        weights = training.weights if key.arm is None else None
+        if model := fit_trees(inputs[rows], y[rows], weights, training.seed):
+            grown[key] = model
+            if key.arm is None and any(own.target == key.target for own in wanted if own != key):
+                y -= model.predict(inputs)
+    return grown
 
 
 def _with_levels(stack: Stack, training: Training) -> Stack:
     """These come last: a later stage would take their fit to the rows' own noise for signal."""
-    columns, levels = training.features.T[len(stack.line.centre) :], []
+    columns = training.features.T[len(stack.live) :]
     if not len(columns):
         return stack
-    fitted = np.choose(training.arm, stack.predict(training.features).sum(axis=0))
-    left = training.centred(training.target - fitted)
-    for keys in columns:
-        levels.append(model := fit_levels(keys, left))
-        left = left - model.predict(keys) if model else left
-    return replace(stack, levels=tuple(levels))
-
-
-def _fit_stage(part: int, fit: Fit, x: Floats, y: Floats, training: Training) -> _Stage:
-    arms, weights, seed = training.strategy.arms, training.weights, training.seed
-    shared = None if arms == "separate" else fit(x, y, weights, seed)
-    # g gives the treated arm's prediction the weight 1 - gamma. If the shared fit gave that arm's
-    # rows the same weight, the two arms' own trees would cancel out of g, so they are not grown.
-    treated = np.average(training.arm, weights=weights)
-    needless = fit is fit_trees and abs(treated - (1 - training.gamma)) < 0.1
-    if arms == "ignored" or (arms == "feature" and needless):
-        return _Stage(part, shared, ())
-    left = y - shared.predict(x) if shared else y
-    members = [np.flatnonzero(training.arm == arm) for arm in (0, 1)]
-    own = (fit(x.T.take(rows, axis=1).T, left[rows], None, seed) for rows in members)
-    return _Stage(part, shared, tuple(own))
+    levels = {}
+    for target, left in enumerate(_residuals(stack, training, stack.predict(training.features))):
+        models = list[LevelMeans | None]()
+        for keys in columns:
+            models.append(model := fit_levels(keys, left))
+            left = left - model.predict(keys) if model else left
+        if any(models):
+            levels[target] = tuple(models)
+    return replace(stack, levels=levels)

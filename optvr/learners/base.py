@@ -1,8 +1,8 @@
 """What a learner is, what it is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,51 +12,49 @@ from optvr.learners.strategy import Strategy
 DEFAULT_FOLDS = 5
 
 
-class Regression(Protocol):
-    def predict(self, x: Floats) -> Floats: ...
+class Output(NamedTuple):
+    """One column of a model's predictions. With no `arm`, it is added for every arm."""
+
+    target: int
+    part: int
+    arm: int | None
 
 
 class FoldModel(Protocol):
     """What was fitted for one fold. It must pickle."""
 
-    def predict(self, features: Floats) -> Floats:
-        """(part, arm, row): the parts add up to the target's prediction, had the row that arm."""
+    @property
+    def outputs(self) -> Iterable[Output]: ...
 
-
-@dataclass(frozen=True)
-class Line:
-    """A linear model with `slopes` by (arm, feature). Only the `live` features vary."""
-
-    slopes: Floats
-    centre: Floats
-    live: Mask
-
-    def predict(self, features: Floats) -> Floats:
-        return (self.slopes @ (features[:, : len(self.centre)] - self.centre).T)[None]
+    def predict(self, features: Floats) -> Mapping[Output, Floats]:
+        """The outputs add up to a target's prediction, had the row that arm."""
 
 
 @dataclass(frozen=True)
 class Training:
-    """The rows of the other folds. `weights` is None where they are all equal.
+    """The rows of the other folds. Arm 0 is the control. `weights` is None where all are equal.
 
-    `target` is v_g times the paper's target, less a constant in each arm. `as_in_paper` gives the
-    paper's own target and v_g, which cost more to compute. `line` is the linear learner's fit.
+    Each line of `targets` is v_g times the paper's target for one metric, less a constant in each
+    `group`, which is a stratum and an arm. `slopes` is the linear learner's fit, by (target, arm,
+    feature), in which only the `live` features vary. `as_in_paper` gives the first target as the
+    paper has it and v_g, which cost more to compute.
     """
 
     features: Floats
-    target: Floats
+    targets: Floats
     arm: Ints
-    stratum: Ints
+    group: Ints
     weights: Floats | None
     strategy: Strategy
     gamma: float
     seed: int
-    line: Callable[[], Line]
+    slopes: Floats
+    live: Mask
     as_in_paper: Callable[[], tuple[Floats, float]]
 
-    def centred(self, values: Floats) -> Floats:
-        """Less their mean in each stratum and arm."""
-        return centred(values, 2 * self.stratum + self.arm)
+    def centred(self, lines: Floats) -> Floats:
+        """Each line less its mean in each group."""
+        return np.array([centred(values, self.group) for values in lines])
 
 
 class Learner(Protocol):
@@ -65,8 +63,10 @@ class Learner(Protocol):
     name: str
     needs_rows: bool = True  # If not, the line is its whole model.
     sample_rows: int | None = None  # the most that it trains on
-    # Whether its first part is the line. Such a learner gets its rows shuffled, and after their
-    # features the keys of any high-cardinality covariates. Its folds may be fitted in threads.
+    # Whether its first part is the line, to which its outputs add. Such a learner is trained once
+    # for all the arms and segments, on many targets together. It gets its rows shuffled, and after
+    # their features the keys of any high-cardinality covariates. Its folds are fitted in threads.
+    # Any other learner is trained on one metric and two arms at a time.
     refines_line: bool = False
     most_weight: float = 1000.0  # how far calibration may scale up a part
     scan_folds: int = DEFAULT_FOLDS  # how many are drawn, unless the user says

@@ -9,7 +9,7 @@ import numpy as np
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Ints
 from optvr.core.options import Regressor
-from optvr.learners.base import Learner, Training
+from optvr.learners.base import Learner, Output, Training
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,9 @@ class Fitted:
     levels: Floats
     v_g: float
 
-    def predict(self, features: Floats) -> Floats:
+    outputs = (Output(0, 0, 0), Output(0, 0, 1))
+
+    def predict(self, features: Floats) -> dict[Output, Floats]:
         found = np.empty((2, len(features)))
         for arm, model in enumerate(self.models):
             with _blamed_on(model):
@@ -30,7 +32,7 @@ class Fitted:
         if not np.isfinite(found).all():
             name = type(self.models[0]).__name__
             raise DataError(f"The learner {name} predicted NaN or infinity. Use another learner.")
-        return ((found - self.levels[:, None]) * self.v_g)[None]
+        return dict(zip(self.outputs, (found - self.levels[:, None]) * self.v_g, strict=True))
 
 
 class UserRegressor(Learner):

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections import Counter
 
 import numpy as np
@@ -84,18 +85,28 @@ def scan_of(data, request=None, **options):
         return source.scan(request)
 
 
-def fold_of(key, seed, folds):
-    return int(hashlib.md5(f"optvr-fold:{seed}:{key}".encode()).hexdigest()[:8], 16) % folds
+def fold_of(key, seed, folds, version=2):
+    """As docs/engines.md describes it."""
+
+    def words(text):
+        digest = hashlib.md5(f"optvr-fold:{seed}:{text}".encode()).hexdigest()
+        return [int(digest[start : start + 8], 16) for start in range(0, 32, 8)]
+
+    if not re.fullmatch("0|[1-9][0-9]{0,17}", str(key)) or version == 1:
+        return words(key)[0] % folds
+    p, q = 2**31 - 1, 2**31 - 19
+    a, b, c, d = (1 + word % (p - 1) for word in words("word 0"))
+    return (a * (int(key) % p) + b) * (c * (int(key) % q) + d) % p % folds
 
 
-def cells_of(frame, request):
+def cells_of(frame, request, version=2):
     if isinstance(request.folds, str):
         folds = frame[request.folds]
     elif request.folds == 1:
         folds = [0] * len(frame)
     else:
         keys = frame[request.cluster or request.unit]
-        folds = [fold_of(key, request.seed, request.folds) for key in keys]
+        folds = [fold_of(key, request.seed, request.folds, version) for key in keys]
     rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
     cells = [
         Cell(tuple(r[n] for n in request.by), tuple(r[n] for n in request.strata), r["arm"], fold)
@@ -125,9 +136,13 @@ def vectors(frame, scan, outcome, origin):
     return np.column_stack(columns).astype(float)
 
 
-def assert_describes(scan, frame, *, exact_extremes=True, dropped=0):
+def assert_describes(scan, frame, *, exact_extremes=True, dropped=0, version=2):
     """The frame's first rows are those that were `dropped`."""
-    request, cells, frame = scan.request, cells_of(frame, scan.request)[dropped:], frame[dropped:]
+    request, cells, frame = (
+        scan.request,
+        cells_of(frame, scan.request, version)[dropped:],
+        frame[dropped:],
+    )
     assert {cell for cell, n in zip(scan.cells, scan.units, strict=True) if n} == set(cells)
     for outcome, table in zip(request.outcomes, scan.tables, strict=True):
         values = vectors(frame, scan, outcome, table.origin)

@@ -253,7 +253,15 @@ def test_format_1_stays_readable():
     )
     scan = scan_of(SAVED / "format_1.csv")
     assert scan.request == request_of([RATE], covariates=["gappy", "country"], unit="user", folds=2)
-    assert_describes(scan, eight)
+    assert_describes(scan, eight, version=1)
+    design = {
+        "covariates": ["gappy", "country"],
+        "levels": {"country": ["NO", "SE"]},
+        "types": None,
+    }
+    later = run(eight.eval("user = user + 8"), [RATE], **design, folds=2)
+    with pytest.raises(DataError, match="different hashes"):
+        scan_of([SAVED / "format_1.csv", later])
 
 
 @pytest.mark.parametrize("version", [1, 2])

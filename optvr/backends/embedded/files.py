@@ -21,6 +21,7 @@ from optvr.core.errors import DataError
 from optvr.core.ids import LOOKED_AT_ROWS
 from optvr.core.read_options import ReadOptions
 from optvr.core.request import Request
+from optvr.core.scan import MAX_LEVELS
 from optvr.readers.frame import Frame, to_arrow
 from optvr.readers.grid import Grid, row_numbers
 from optvr.readers.read import read_grids
@@ -98,7 +99,8 @@ def _open(
     conventions: Conventions,
     stack: ExitStack,
 ) -> DuckDb:
-    connection, folder = stack.enter_context(embedded())
+    sums = len(request.responses) * (len(request.covariates) + MAX_LEVELS)
+    connection, folder = stack.enter_context(embedded(sums=sums))
     if isinstance(table, ParquetTable):
         staged = Staged(table, conventions, ())
     else:

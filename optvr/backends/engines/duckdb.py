@@ -1,6 +1,5 @@
 """DuckDB: the user's own connection, or the embedded database that reads files."""
 
-import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -28,6 +27,7 @@ from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError, first_line
 from optvr.core.request import Request
 from optvr.core.scan import Rows, Scan
+from optvr.core.threads import cores
 
 T = TypeVar("T")
 
@@ -169,9 +169,12 @@ ENGINE = DuckDb
 
 
 @contextmanager
-def embedded(database: Path | None = None) -> Iterator[tuple[Any, Path]]:
-    """A DuckDB with bounded memory that downloads nothing, and the folder that it spills to."""
-    megabytes = max(_LEAST_MEGABYTES, _MEGABYTES_A_THREAD * (os.cpu_count() or 1))
+def embedded(database: Path | None = None, sums: int = 0) -> Iterator[tuple[Any, Path]]:
+    """A DuckDB with bounded memory that downloads nothing, and the folder that it spills to.
+
+    The bound grows with the `sums` that a query will hold, since those cannot be spilled.
+    """
+    megabytes = max(_LEAST_MEGABYTES, _MEGABYTES_A_THREAD * cores()) + sums * cores() // 8
     with TemporaryDirectory(prefix="optvr-") as folder:
         with duckdb_errors():
             connection = duckdb.connect(str(database or ":memory:"), read_only=bool(database))

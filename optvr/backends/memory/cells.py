@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from optvr.backends.memory.folds import fold_of, hashes
+from optvr.backends.memory.ids import Ids
 from optvr.backends.memory.labels import Labels
 from optvr.backends.memory.ordering import BalancedFolds, KnownCells, Ordering, balanced_folds
 from optvr.backends.memory.table import TypedTable
@@ -32,7 +32,7 @@ class Assignment:
     ordering: Ordering
     cells: list[Cell]
     cluster: Ints | None
-    identities: list[Labels]
+    identities: list[Ids]
 
     @property
     def codes(self) -> Ints:
@@ -54,10 +54,9 @@ def assign(table: TypedTable, request: Request, dropped: Mask | None, width: int
             "Arms, strata and segments must be categories with few values."
         )
     cluster = _identities(table, request.cluster, "cluster")
-    unit = _identities(table, request.unit, "unit")
-    if unit:
-        _require_distinct(table, request, unit)
-    identities = [labels for labels in (cluster, unit) if labels]
+    if request.unit is not None and table.ids(request.unit).may_be_faulty(request.seed):
+        _require_distinct(table, request)
+    identities = [table.ids(name) for name in (request.cluster, request.unit) if name is not None]
     groups = Labels(codes, list(range(len(keys))))
     if isinstance(request.folds, str):
         named[request.folds] = _identities(table, request.folds, "fold") or Labels(codes, [])
@@ -103,13 +102,13 @@ def _size_classes(cluster: Labels, groups: Labels) -> Labels:
 
 
 def _with_seeded_folds(
-    groups: Labels, request: Request, identities: list[Labels], dropped: Mask | None, width: int
+    groups: Labels, request: Request, identities: list[Ids], dropped: Mask | None, width: int
 ) -> tuple[Ordering, Pairs]:
     folds, count = int(request.folds), len(groups.levels)
     if folds == 1:
         codes: Ints = np.zeros(len(groups.codes), np.uint8)
     elif identities:
-        codes = fold_of(hashes(identities[0].levels, request.seed), folds)[identities[0].codes]
+        codes = identities[0].folds(request.seed, folds)
     elif dropped is not None or count > _FEW_GROUPS:
         apart = groups.codes + (0 if dropped is None else count * dropped.astype(np.int64))
         codes = balanced_folds(apart, 2 * count, folds, request.seed)
@@ -131,7 +130,9 @@ def _identities(table: TypedTable, name: str | None, role: str) -> Labels | None
     return labels
 
 
-def _require_distinct(table: TypedTable, request: Request, unit: Labels) -> None:
+def _require_distinct(table: TypedTable, request: Request) -> None:
+    unit = _identities(table, request.unit, "unit")
+    assert unit is not None
     counts = np.bincount(unit.codes)
     if counts.max() > 1:
         crossed = _split_ids(unit, [table.labels(request.variant)] if request.variant else [])

@@ -10,11 +10,11 @@ import pandas as pd
 from optvr.backends.base import Backend
 from optvr.backends.memory.cells import Assignment, assign
 from optvr.backends.memory.columns import Columns
-from optvr.backends.memory.folds import hashes
 from optvr.backends.memory.ordering import KnownCells
 from optvr.backends.memory.products import Products, cross_products
 from optvr.backends.memory.table import TypedTable
 from optvr.core.errors import DataError
+from optvr.core.hashing import DRAWS
 from optvr.core.moments import Floats, Ints, Mask
 from optvr.core.request import Request
 from optvr.core.rows import RowExpr
@@ -93,15 +93,11 @@ class MemorySource(Backend):
     def sample(self, scan: Scan, limit: int | None) -> Rows:
         layout = self._layout(scan)
         index = layout.kept()
-        keys = [
-            hashes(labels.levels, scan.request.seed)[labels.codes[index]]
-            for labels in layout.assignment.identities
-        ]
+        keys = [ids.hashes(scan.request.seed)[index] for ids in layout.assignment.identities]
         sizes = scan.arm_sizes()
         if limit is not None and (quota := scan.sample_quota(limit)) < max(sizes.values()):
-            # The hash's leading digits decide the fold, and its last ones the sample.
-            draw = (keys[0] % 2**28) << 4 if keys else draw_by_position(index, scan.request.seed)
-            bounds = np.array([quota * 2**32 / max(sizes[cell.arm], 1) for cell in scan.cells])
+            draw = keys[0] % DRAWS if keys else draw_by_position(index, scan.request.seed)
+            bounds = np.array([quota * DRAWS / max(sizes[cell.arm], 1) for cell in scan.cells])
             chosen = draw < bounds[layout.place[layout.assignment.codes[index]]]
             index, keys = index[chosen], [key[chosen] for key in keys]
         return layout.rows(index[np.lexsort(keys[::-1])] if keys else index)

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from optvr.backends.memory.ids import Ids
 from optvr.backends.memory.labels import Labels, to_labels
 from optvr.core.columns.cells import CellError, cleaned
 from optvr.core.columns.kinds import Kind, kind_of, to_floats, unusable
@@ -41,6 +42,7 @@ class TypedTable:
     def __init__(self, frame: Frame, measures: Sequence[str]) -> None:
         self.frame, self.rows, self._names = frame, frame.rows, measures
         self._labels: dict[str, Labels] = {}
+        self._ids: dict[str, Ids] = {}
         self._measures: dict[tuple[str, bool], Measure | None] = {}
 
     def with_labels(self, columns: Mapping[str, Labels]) -> TypedTable:
@@ -55,6 +57,13 @@ class TypedTable:
                 in_file = self.frame.conventions.in_file
                 self._labels[name] = to_labels(self.frame.columns[name], in_file=in_file)
         return self._labels[name]
+
+    def ids(self, name: str) -> Ids:
+        if name not in self._ids:
+            with self._pointing_at(name):
+                in_file = self.frame.conventions.in_file
+                self._ids[name] = Ids.of(self.frame.columns[name], in_file=in_file)
+        return self._ids[name]
 
     def numbers(self, name: str) -> Measure:
         measure = self._measure(name, required=True)
@@ -71,9 +80,13 @@ class TypedTable:
     def notes(self, request: Request) -> Iterator[Note]:
         yield from self.frame.notes
         for name in request.labels:
-            labels, words = self.labels(name), suspect_words(request, name)
-            if labels.form is None and any(str(x).lower() in words for x in labels.levels if x):
-                yield from placeholder_notes(request, name, labels.tally())
+            longest = max(map(len, suspect_words(request, name)), default=0)
+            if name in (request.unit, request.cluster):
+                yield from placeholder_notes(request, name, self.ids(name).short_texts(longest))
+            elif any(
+                str(x).lower() in suspect_words(request, name) for x in self.labels(name).levels
+            ):
+                yield from placeholder_notes(request, name, self.labels(name).tally())
         for name, text in request.comparisons:
             rows = self.labels(name).tally()
             if not rows.keys() & wanted_keys(text, self.labels(name).form):

@@ -16,7 +16,7 @@ from optvr.backends.sql.checks import TEXT_MARK
 from optvr.backends.sql.dialect import Row, Sql, double, string
 from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns
 from optvr.backends.sql.table import TableSql
-from optvr.backends.sql.units import unit_hash
+from optvr.backends.sql.units import md5_word
 from optvr.core.request import Outcome, Request
 from optvr.core.rows import Call, Column, Number, RowExpr, Text
 from optvr.core.scan import Feature
@@ -35,7 +35,7 @@ def saved_query(layout: Layout, table: TableSql) -> exp.Select:
     extremes = {}
     if request.key is not None:
         # 49 bits: few enough for a spreadsheet's 15 digits, and too many to meet by chance.
-        words = (unit_hash(table, request.key, request, word) for word in (2, 3))
+        words = (md5_word(table, request.key, request, word) for word in (2, 3))
         extremes["hash"] = fill("a * 131072 + b % 131072", *words)
     query = aggregate_query(layout, table, extremes=extremes)
 
@@ -67,7 +67,7 @@ def layout_to_json(layout: Layout) -> str:
         for out in request.outcomes
     ]
     features = [[f.column, f.kind, f.level] for f in layout.features]
-    options = {name: getattr(request, name) for name in _OPTIONS}
+    options = {name: getattr(request, name) for name in _OPTIONS} | {"hash": layout.hash_version}
     return json.dumps(
         {**options, "outcomes": outcomes, "features": features}, separators=(",", ":")
     )
@@ -82,12 +82,12 @@ def layout_from_json(text: str) -> Layout:
     )
     options: dict[str, Any] = {
         name: tuple(saved[name]) if isinstance(saved[name], list) else saved[name]
-        for name in saved.keys() - {"outcomes", "features"}
+        for name in saved.keys() - {"outcomes", "features", "hash"}
     }
     if unknown := sorted(options.keys() - _OPTIONS):
         raise ValueError(f"it has the option `{unknown[0]}`, which may be a later optvr's")
     features = tuple(Feature(*feature) for feature in saved["features"])
-    return Layout(Request(outcomes=outcomes, **options), features)
+    return Layout(Request(outcomes=outcomes, **options), features, saved.get("hash", 1))
 
 
 _OPTIONS = (

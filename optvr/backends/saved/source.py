@@ -103,7 +103,17 @@ def _difference(one: Request, other: Request) -> tuple[str, object, object] | No
 
 
 def _require_alike(first: SavedRows, part: SavedRows) -> None:
-    difference = _difference(first.layout.request, part.layout.request)
+    request = first.layout.request
+    if (
+        request.draws_folds
+        and request.key
+        and first.layout.hash_version != part.layout.hash_version
+    ):
+        raise DataError(
+            f"{first.name} and {part.name} cannot be merged, as their folds come from different "
+            f"hashes of `{request.key}`. For the older one, {_RERUN}."
+        )
+    difference = _difference(request, part.layout.request)
     if difference or first.layout.features != part.layout.features:
         what = "{}: {!r} and {!r}".format(*difference) if difference else "covariates' levels"
         raise DataError(

@@ -15,7 +15,6 @@ from optvr.backends.sql.dialect import Row, Sql, double, ref, select
 from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns, group_columns
 from optvr.backends.sql.table import TableSql
 from optvr.backends.sql.units import (
-    HASH_RANGE,
     is_complete,
     sample_draw,
     size_class,
@@ -23,6 +22,7 @@ from optvr.backends.sql.units import (
     unit_hash,
 )
 from optvr.core.errors import DataError
+from optvr.core.hashing import DRAWS
 from optvr.core.moments import Floats, Ints
 from optvr.core.scan import Cell, Rows, Scan, high_cardinality, level_keys
 
@@ -59,7 +59,7 @@ def sample_query(scan: Scan, table: TableSql, limit: int | None) -> exp.Select:
     size = {"sized_arm": ref("arm"), "n": exp.Count(this=exp.Star())}
     sizes = select(size, rows_query(scan, table)).group_by("arm").subquery("optvr_sizes")
     query = rows_query(scan, table, draw=sample_draw(table, request), **order)
-    bound = table.dialect.fill("draw < a / n", double(scan.sample_quota(limit) * HASH_RANGE))
+    bound = table.dialect.fill("draw < a / n", double(scan.sample_quota(limit) * DRAWS))
     return query.join(sizes, on="arm = sized_arm").where(bound, copy=False)
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 
+from optvr.core import hashing
 from optvr.core.request import Outcome, Request
 from optvr.core.rows import RowExpr
 from optvr.core.scan import Feature
@@ -22,6 +23,7 @@ class Layout:
 
     request: Request
     features: tuple[Feature, ...]
+    hash_version: int = hashing.VERSION
 
     @property
     def responses(self) -> tuple[RowExpr, ...]:

@@ -4,13 +4,12 @@ import math
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialect import Dialect, Sql, string
+from optvr.backends.sql.dialect import Dialect, Sql, is_like, string
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.table import TableSql
+from optvr.core import hashing
 from optvr.core.request import Request
 from optvr.core.scan import GOLDEN_STEP
-
-HASH_RANGE = 2**32
 
 
 def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
@@ -33,22 +32,38 @@ def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
 
 
 def unit_hash(table: TableSql, column: str | None, request: Request, word: int = 0) -> Sql:
-    """One of the four 32-bit words in the hash of a row's id, or with no id of its number.
+    """One word of `core.hashing`, for a row's id or, with no id, for its number."""
+    dialect, (a, b, c, d) = table.dialect, hashing.coefficients(request.seed, word)
+    prime, other = hashing.PRIME, hashing.OTHER_PRIME
+    mixed = f"(({a} * (a % {prime}) + {b}) % {prime}) * (({c} * (a % {other}) + {d}) % {prime})"
 
-    The prefix makes it independent of an assignment to arms that also hashes the unit.
-    """
-    dialect, prefix = table.dialect, string(f"optvr-fold:{request.seed}:")
-    number = dialect.call("row_number") if table.position is None else table.position
-    text = dialect.fill("CAST(a AS TEXT)", number) if column is None else table.text(column)
-    digest = dialect.call("md5", dialect.fill("a || b", prefix, text))
+    def of_number(number: Sql) -> Sql:
+        return dialect.fill(f"({mixed}) % {prime}", dialect.fill("CAST(a AS BIGINT)", number))
+
+    if column is None:
+        return of_number(dialect.call("row_number") if table.position is None else table.position)
+    if table.kind(column) == "integer":
+        value = table.column(column)
+        is_whole = dialect.fill(f"a BETWEEN 0 AND {hashing.MOST_WHOLE_NUMBER}", value)
+    else:
+        value = table.text(column)
+        is_whole = is_like(value, hashing.WHOLE_NUMBER)
+    either = is_whole, of_number(value), md5_word(table, column, request, word)
+    return dialect.fill("CASE WHEN a THEN b ELSE c END", *either)
+
+
+def md5_word(table: TableSql, column: str, request: Request, word: int) -> Sql:
+    """One of the four 32-bit words in the MD5 of a row's salted id."""
+    dialect, salt = table.dialect, string(hashing.salt(request.seed))
+    digest = dialect.call("md5", dialect.fill("a || b", salt, table.text(column)))
     return dialect.call("from_hex", dialect.fill(f"SUBSTRING(a, {8 * word + 1}, 8)", digest))
 
 
 def sample_draw(table: TableSql, request: Request) -> Sql:
-    """The number below `HASH_RANGE` that decides whether a row is sampled, as it is in memory."""
+    """The number below `DRAWS` that decides whether a row is sampled, as it is in memory."""
     if request.key is not None:
-        return table.dialect.fill("FLOOR(a / 16) * 16", unit_hash(table, request.key, request, 1))
-    step = f"((a + {request.seed % 2**30}) % {2**31} * {GOLDEN_STEP}) % {HASH_RANGE}"
+        return table.dialect.fill(f"a % {hashing.DRAWS}", unit_hash(table, request.key, request, 1))
+    step = f"FLOOR((((a + {request.seed % 2**30}) % {2**31} * {GOLDEN_STEP}) % {2**32}) / 2)"
     return table.dialect.fill(step, table.position)
 
 

@@ -85,7 +85,8 @@ def read_labels(distinct: pa.ChunkedArray, *, in_file: bool) -> Spelling:
                 return Spelling(form, merged, merged)
             changed = bool(pc.any(pc.not_equal(keys, distinct)).as_py())
             return Spelling(form, changed, form == "number" and (changed or in_file))
-    for rounded in distinct.filter(matches(distinct, _ROUNDED_BY_SPREADSHEET))[:1]:
+    suspects = distinct.filter(pc.match_substring(distinct, "E+"))
+    for rounded in suspects.filter(matches(suspects, _ROUNDED_BY_SPREADSHEET))[:1]:
         raise CellError(
             rounded.as_py(),
             "is a long id that a spreadsheet has rounded, so different ids now look the same. "
@@ -96,7 +97,9 @@ def read_labels(distinct: pa.ChunkedArray, *, in_file: bool) -> Spelling:
 
 def plain_integers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
     """The quick way for a file's column of ids, which needs no hashing and no matching."""
-    if cells.null_count or not pc.all(pc.ascii_is_decimal(cells)).as_py():
+    if cells.null_count or not all(
+        pc.all(pc.ascii_is_decimal(x)).as_py() for x in (cells[:9], cells)
+    ):
         return None
     length = pc.binary_length(cells)
     padded = pc.and_(pc.starts_with(cells, "0"), pc.greater(length, 1))

@@ -1,0 +1,116 @@
+"""Which terms stand out from the noise, for many targets at once.
+
+Each candidate gets a self-normalized t^2, which one huge value cannot inflate. That is two matrix
+products for all the targets together, and single precision is enough for it.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optvr.core.moments import Floats
+from optvr.learners.basis import Design, Product, Term, Wave
+from optvr.learners.waves import worth_keeping
+
+Singles = NDArray[np.float32]
+
+_MOST_CURVES = 24
+_MOST_PRODUCTS = 40
+_MOST_FOR_TRIPLES = 14  # features
+_BLOCK = 64  # candidates
+_STEPS = np.array([0.15, 0.35, 0.5, 0.65, 0.85])
+_MOST_STEPS = 160
+_LEAST_STEP_GAIN = 0.001  # of the variance
+
+
+class Screen:
+    """The candidates on some rows, which must be in random order."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.z = design, design.z.astype(np.float32)
+        self.continuous = [key for key in design.basis.curves if isinstance(key, int)]
+
+    def terms(self, signals: Floats) -> list[dict[Term, float]]:
+        """For each line of `signals`, the terms that are worth a fit, with their t^2."""
+        singles = to_singles(signals)
+        found = zip(self._curves(singles), self._products(singles), strict=True)
+        return [curves | products for curves, products in found]
+
+    def _curves(self, signals: Singles) -> Iterator[dict[Term, float]]:
+        evidence = {}
+        for key, waves in self.design.basis.curves.items():
+            (left, far), table = self.design.place(key), waves.values.astype(np.float32)
+            columns = np.diff(table).take(left, axis=1) * far.astype(np.float32)
+            evidence[key] = t_squared(columns + table.take(left, axis=1), signals)
+        for target in range(len(signals)):
+            kept = {key: worth_keeping(own[:, target]) for key, own in evidence.items()}
+            best = sorted(kept, key=lambda key: -kept[key].sum())[:_MOST_CURVES]
+            yield {Wave(key, i): t2 for key in best for i, t2 in enumerate(kept[key])}
+
+    @cached_property
+    def _factors(self) -> list[tuple[int, ...]]:
+        """Two rare flags hardly ever meet, so their product is left out."""
+        is_rare = np.abs(self.z).max(axis=1) > 3
+        is_rare[self.continuous] = False
+        pairs = [
+            (i, j) for i, j in combinations(range(len(self.z)), 2) if not is_rare[[i, j]].all()
+        ]
+        is_few = len(self.continuous) <= _MOST_FOR_TRIPLES
+        return [*pairs, *(combinations(self.continuous, 3) if is_few else ())]
+
+    def _products(self, signals: Singles) -> Iterator[dict[Term, float]]:
+        factors, z = self._factors, self.z
+        evidence = np.zeros((len(factors), len(signals)))
+        block = np.empty((_BLOCK, self.design.rows), np.float32)
+        for start in range(0, len(factors), _BLOCK):
+            own = factors[start : start + _BLOCK]
+            for line, (first, second, *more) in zip(block, own, strict=False):
+                np.multiply(z[first], z[second], out=line)
+                for third in more:
+                    line *= z[third]
+            evidence[start : start + _BLOCK] = t_squared(block[: len(own)], signals)
+        # The most that chance gives among so many products of that order, and a margin.
+        bars = 2 * np.log(len(z) + 1) * np.array(list(map(len, factors))) + 3
+        for t2 in evidence.T:
+            best = np.argsort(-t2 * (t2 > bars), kind="stable")[:_MOST_PRODUCTS]
+            yield {Product(factors[i]): t2[i] for i in best if t2[i] > bars[i]}
+
+    def has_steps(self, signals: Floats) -> Sequence[bool]:
+        """For each signal, whether a threshold or two explain enough of it for trees to pay."""
+        steps, found = self._steps, []
+        squares, chance = steps**2, 4 * np.log(len(steps)) + 6
+        for signal in to_singles(signals):
+            marked = steps * signal
+            t2 = (marked @ steps.T) ** 2 / np.maximum(marked**2 @ squares.T, 1e-30)
+            found.append(t2.max() > max(chance, _LEAST_STEP_GAIN * len(signal)))
+        return found
+
+    @cached_property
+    def _steps(self) -> Singles:
+        """A constant, each continuous feature's centred steps, and the commonest flags."""
+        x, others = self.design.x, np.setdiff1d(np.arange(len(self.z)), self.continuous)
+        levels = _STEPS if len(self.continuous) * len(_STEPS) <= _MOST_STEPS else _STEPS[1::2]
+        steps = [
+            x[j] > cut for j in self.continuous for cut in np.unique(np.quantile(x[j], levels))
+        ]
+        commonest = sorted(others, key=lambda j: np.abs(self.z[j]).max())
+        flags = [self.z[j] for j in commonest if np.abs(self.z[j]).max() < 4]
+        columns = np.array([np.ones(self.design.rows), *steps, *flags], np.float32)
+        columns[1:] -= columns[1:].mean(axis=1, keepdims=True)
+        return columns
+
+
+def to_singles(signals: Floats) -> Singles:
+    """Centred, and scaled so that their squares neither overflow nor vanish."""
+    centred = signals - signals.mean(axis=1, keepdims=True)
+    spread = centred.std(axis=1, keepdims=True)
+    return np.asarray(centred / np.where(spread > 0, spread, 1), dtype=np.float32)
+
+
+def t_squared(columns: Singles, signals: Singles) -> Floats:
+    """By (column, signal)."""
+    noise = np.maximum(columns**2 @ signals.T**2, 1e-30)
+    return np.asarray((columns @ signals.T) ** 2 / noise, dtype=np.float64)
