@@ -1,73 +1,82 @@
-"""The linear learner on a table in memory, against tea-tasting and pyfixest.
+"""One metric and the linear learner on 10 million rows with unit ids, in memory and from files.
 
-Each side runs in a new process that holds the table and has imported its libraries. Cold is the
-first call, and warm the fastest of the calls after it.
+Each time is the least of a few calls, after one that pays for the imports and JAX's compilation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import import_module
-from typing import Any
+from pathlib import Path
 
+import duckdb
 import numpy as np
+import pandas as pd
+import polars as pl
 
 import optvr
 from benchmarks import peers
-from benchmarks.harness import fastest, in_new_process, options, print_table, timed
+from benchmarks.harness import fastest, options, print_table
 from benchmarks.worlds import ARMS, COVARIATES
 
-Side = Callable[[Any, list[str]], object]
+METRIC = optvr.compile_metric("mu1 - mu0").bind(y="y")
+Case = tuple[str, Callable[[], object], str, Callable[[], object]]
 
 
-def table(library: str, rows: int, covariates: list[str], outcomes: int) -> Any:
+def table(rows: int, covariates: list[str]) -> pd.DataFrame:
     rng = np.random.default_rng(0)
     columns = {name: rng.standard_normal(rows) for name in covariates}
     arm = rng.integers(0, 2, rows)
-    signal = 10 + 0.1 * arm + sum(columns.values())
-    for name in outcome_names(outcomes):
-        columns[name] = signal + rng.standard_normal(rows)
-    return import_module(library).DataFrame({"arm": arm, **columns})
+    y = 10 + 0.1 * arm + sum(columns.values()) + rng.standard_normal(rows)
+    return pd.DataFrame({"user": rng.permutation(rows), "arm": arm, "y": y, **columns})
 
 
-def outcome_names(count: int) -> list[str]:
-    return ["y", *(f"y{i}" for i in range(1, count))]
+def ours(data: object, covariates: list[str]) -> Callable[[], object]:
+    settings = {"unit": "user", "covariates": covariates, "learner": "linear"}
+    return partial(optvr.analyze, data, METRIC, **ARMS, **settings)
 
 
-def ours(frame: Any, covariates: list[str], outcomes: int = 1) -> object:
-    metric = optvr.compile_metric("mu1 - mu0")
-    metrics = {name: metric.bind(y=name) for name in outcome_names(outcomes)}
-    return optvr.analyze(frame, metrics, **ARMS, covariates=covariates, learner="linear")
+def frames(rows: int, folder: Path) -> Iterator[Case]:
+    one = COVARIATES[:1]
+    numbered = table(rows, one)
+    tables = {
+        "pandas, integer ids": numbered,
+        "pandas, text ids": numbered.assign(user="user-" + numbered.user.astype(str)),
+        "polars, integer ids": pl.from_pandas(numbered),
+    }
+    for name, frame in tables.items():
+        yield name, ours(frame, one), "tea-tasting", partial(peers.cuped, frame, one)
 
 
-def cold_and_warm(side: Side, needs: str, *shape: Any) -> tuple[float, float]:
-    import_module(needs)
-    work = partial(side, table(*shape), shape[2])
-    cold, _ = timed(work)
-    return cold, fastest(work, 7 if cold < 5 else 2)
+def files(rows: int, folder: Path) -> Iterator[Case]:
+    frame, parquet, csv = pl.from_pandas(table(rows, COVARIATES)), folder / "a.pq", folder / "a.csv"
+    frame.write_parquet(parquet)
+    frame.head(rows * 3 // 10).write_csv(csv)
+    del frame
+
+    def sum_columns() -> object:
+        return duckdb.execute("SELECT SUM(COLUMNS(*)) FROM read_csv(?)", [str(csv)]).fetchall()
+
+    reading = partial(pl.read_parquet, parquet)
+    yield "Parquet, ten covariates", ours(parquet, COVARIATES), "polars reading it", reading
+    yield "30% of it as CSV", ours(csv, COVARIATES), "DuckDB summing it", sum_columns
+
+
+def compare(case: Case, repeats: int) -> list[object]:
+    name, work, peer, peers_work = case
+    seconds, theirs = fastest(work, repeats), fastest(peers_work, repeats)
+    return [name, seconds, peer, theirs, seconds / theirs]
 
 
 def main() -> None:
-    given, rows = options(rows=10_000_000, metrics=50), []
-    measure = partial(in_new_process, cold_and_warm)
-    for library, count, peer, needs in [
-        ("pandas", 1, peers.cuped, "tea_tasting"),
-        ("polars", 1, peers.cuped, "tea_tasting"),
-        ("pandas", 10, peers.fixest, "pyfixest"),
-    ]:
-        shape = library, given.rows, COVARIATES[:count]
-        one, other = measure(ours, "optvr.api.analyze", *shape, 1), measure(peer, needs, *shape, 1)
-        rows.append([f"{library}, {count} cov.", *one, needs, *other, f"{other[1] / one[1]:.1f}"])
-    header = ["table", "cold, s", "warm, s", "peer", "cold, s", "warm, s", "times as fast, warm"]
-    print_table(header, rows)
-    many = measure(
-        partial(ours, outcomes=given.metrics), "optvr.api.analyze", *shape, given.metrics
-    )
-    print(
-        f"{given.metrics} metrics, each on its own column, ten covariates: cold {many[0]:.2f} s, "
-        f"warm {many[1]:.2f} s, {many[1] / one[1]:.1f} times the cost of one."
-    )
+    given = options(rows=10_000_000, repeats=3, kinds=["frames", "files"])
+    ours(table(1000, COVARIATES), COVARIATES)()
+    with tempfile.TemporaryDirectory() as folder:
+        kinds = ({"frames": frames, "files": files}[kind] for kind in given.kinds)
+        cases = (case for kind in kinds for case in kind(given.rows, Path(folder)))
+        header = ["table", "seconds", "peer", "its seconds", "times its time"]
+        print_table(header, (compare(case, given.repeats) for case in cases))
 
 
 if __name__ == "__main__":

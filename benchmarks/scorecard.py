@@ -23,13 +23,8 @@ DESIGN = {"variant": "arm", "control": 0, "unit": "unit", "covariates": COVARIAT
 def table(rows: int, seed: int = 0) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     level = rng.standard_normal(rows)
-    counts = {
-        f"{period}_{j}": rng.poisson(
-            np.exp(0.8 * level + 0.5 * rng.standard_normal(rows) - 1 + j / 8)
-        )
-        for j in range(12)
-        for period in ("pre", "y")
-    }
+    rates = [np.exp(0.8 * level + 0.5 * rng.standard_normal(rows) - 1 + j / 8) for j in range(12)]
+    counts = {f"{period}_{j}": rng.poisson(rates[j]) for j in range(12) for period in ("pre", "y")}
     others = {
         "country": rng.choice([f"country {k}" for k in range(30)], rows),
         "device": rng.choice(["phone", "tablet", "desktop"], rows),

@@ -123,7 +123,7 @@ class _Run:
         to_learn_from = pair.by_arm(scan.tables[0].moments.n).sum() - 2 * len(pair.strata)
         if to_learn_from < _FEWEST_TO_CROSS_FIT and fits_in_sample(self.learner, self.options):
             return 1
-        return self.learner.folds_for(scan.units.sum())
+        return self.learner.folds_for(scan.units.sum(), len(scan.features))
 
 
 def _alerts(scan: Scan, ratio: Check, options: Options) -> Iterator[str]:

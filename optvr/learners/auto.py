@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -36,9 +35,9 @@ class Auto(Linear):
     def parts_for(self, keyed: bool) -> tuple[str, ...]:
         return PARTS if keyed else PARTS[:-1]
 
-    def folds_for(self, rows: int) -> int:
-        """More folds train on more rows, which large data does not need."""
-        return 2 if rows >= 300_000 else 5
+    def folds_for(self, rows: int, features: int) -> int:
+        """More folds train on more rows, which a large table neither needs nor has time for."""
+        return 2 if rows * np.clip(features, 10, 50) >= 3_000_000 else 5
 
     def fit(self, training: Training) -> Stack | None:
         if len(training.arm) < smooth.MIN_ROWS or not training.live.any():
@@ -54,14 +53,12 @@ class Auto(Linear):
 class _Sample:
     """The first training rows, or those among them of one arm, with the candidates on them."""
 
-    def __init__(self, basis: Basis, x: Floats, rows: Ints | slice, weights: Floats | None) -> None:
-        self.rows, self.weights, self.design = rows, weights, Design(basis, x[:, rows])
-
-    @cached_property
-    def screen(self) -> Screen:
-        is_small = self.design.rows <= _SCREEN_ROWS
-        x = self.design.x[:, :_SCREEN_ROWS]
-        return Screen(self.design if is_small else Design(self.design.basis, x))
+    def __init__(
+        self, design: Design, rows: Ints | slice, weights: Floats | None, screened: int
+    ) -> None:
+        self.design, self.rows, self.weights = design, rows, weights
+        is_small = design.rows <= screened
+        self.screen = Screen(design if is_small else Design(design.basis, design.x[:, :screened]))
 
     def rebase(self, basis: Basis) -> None:
         self.design.basis = self.screen.design.basis = basis
@@ -87,12 +84,13 @@ def _with_smooth(stack: Stack, training: Training) -> tuple[Stack, list[Output]]
     """Also the outputs for which trees are worth a try."""
     training, mode = _first(training, _FIT_ROWS), training.strategy.arms
     x = stack.inputs(training.features)
-    whole = _Sample(stack.basis, x, slice(None), training.weights)
+    whole = _Sample(Design(stack.basis, x), slice(None), training.weights, _SCREEN_ROWS)
     samples: dict[int | None, _Sample] = {} if mode == "separate" else {None: whole}
     arm: int | None
     for arm in range(stack.arms) if mode != "ignored" else ():
         if len(rows := np.flatnonzero(training.arm == arm)) >= smooth.MIN_ROWS:
-            samples[arm] = _Sample(stack.basis, x, rows, None)
+            screened = _SCREEN_ROWS // (1 if mode == "separate" else stack.arms)
+            samples[arm] = _Sample(Design(stack.basis, x.take(rows, axis=1)), rows, None, screened)
     left, indexes = _residuals(stack, training, {}), stack.line(x)
     active = {arm: list(range(len(left))) for arm in samples}
     for _ in range(_ROUNDS):

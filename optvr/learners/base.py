@@ -75,7 +75,7 @@ class Learner(Protocol):
         """The names of its predictions' parts, as in `Result.blend`, with or without such keys."""
         return (self.name,)
 
-    def folds_for(self, rows: int) -> int:
+    def folds_for(self, rows: int, features: int) -> int:
         """How many folds the drawn ones are merged into: a divisor of `scan_folds`."""
         return self.scan_folds
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optvr.core.moments import Floats
-from optvr.learners.waves import Place, Waves
+from optvr.core.moments import Floats, Ints
+from optvr.learners.waves import Waves
 
 CLIP = 4.0
 
@@ -60,7 +60,7 @@ class Design:
 
     def __init__(self, basis: Basis, x: Floats) -> None:
         self.basis, self.x, self.rows = basis, x, x.shape[1]
-        self._places: dict[int | Blend, Place] = {}
+        self._places: dict[int | Blend, Ints] = {}
         self._columns: dict[Term, Floats] = {}
 
     @cached_property
@@ -74,9 +74,9 @@ class Design:
             return np.asarray(key.operation(self.z[key.first], self.z[key.second]))
         return np.asarray(self.x[key])
 
-    def place(self, key: int | Blend) -> Place:
+    def place(self, key: int | Blend) -> Ints:
         if key not in self._places:
-            self._places[key] = self.basis.curves[key].locate(self.variable(key))
+            self._places[key] = self.basis.curves[key].bins.locate(self.variable(key))
         return self._places[key]
 
     def column(self, term: Term) -> Floats:
@@ -85,5 +85,5 @@ class Design:
             return np.asarray(first * second * more[0] if more else first * second)
         if term not in self._columns:
             waves = self.basis.curves[term.variable]
-            self._columns[term] = waves.column(term.order, self.place(term.variable))
+            self._columns[term] = waves.values[term.order].take(self.place(term.variable))
         return self._columns[term]

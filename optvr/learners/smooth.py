@@ -11,7 +11,7 @@ import numpy as np
 
 from optvr.core.moments import Floats, Ints
 from optvr.learners.basis import CLIP, Design, Term
-from optvr.learners.screening import Screen, t_squared, to_singles
+from optvr.learners.screening import Screen
 from optvr.learners.waves import Waves, worth_keeping
 
 MIN_ROWS = 100
@@ -19,10 +19,9 @@ MIN_ROWS = 100
 
 @dataclass(frozen=True)
 class _Link:
-    """The terms in the index: its first `waves`, and its products with the features `times`."""
+    """The terms in the index: its `waves`, and its products with the features `times`."""
 
-    basis: Waves
-    waves: int
+    waves: Waves
     times: Ints
     mean: float
     scale: float
@@ -31,16 +30,16 @@ class _Link:
         return np.asarray(np.clip((index - self.mean) * self.scale, -CLIP, CLIP))
 
     def columns(self, design: Design, index: Floats) -> list[Floats]:
-        place, z = self.basis.locate(index), self.standardized(index)
-        curves = (self.basis.column(wave, place) for wave in range(self.waves))
+        z, curves = self.standardized(index), self.waves.values[:, self.waves.bins.locate(index)]
         return [*curves, *(z * design.z[j] for j in self.times)]
 
-    def predict(self, design: Design, index: Floats, slopes: Floats) -> Floats:
-        curve, times = np.split(slopes, [self.waves])
-        total = self.standardized(index) * (times @ design.z[self.times])
-        if self.waves:
-            total += np.interp(index, self.basis.knots, curve @ self.basis.values[: self.waves])
-        return np.asarray(total)
+    def predict(self, design: Design, index: Floats, slopes: Floats) -> Floats | float:
+        count, total = len(self.waves.values), 0.0
+        if len(self.times):
+            total = self.standardized(index) * (slopes[count:] @ design.z[self.times])
+        if count:
+            total += (slopes[:count] @ self.waves.values).take(self.waves.bins.locate(index))
+        return total
 
 
 @dataclass(frozen=True)
@@ -89,12 +88,11 @@ def fit_smooth(
 def _screen_link(screen: Screen, index: Floats, signal: Floats) -> tuple[_Link | None, Floats]:
     if (basis := Waves.of(index)) is None:
         return None, np.zeros(0)
-    curve = worth_keeping(basis.evidence(basis.locate(index), signal))
+    curve = worth_keeping(basis.evidence(basis.bins.locate(index), signal))
     mean, scale = float(index.mean()), 1 / float(index.std())
-    products = screen.z * np.clip((index - mean) * scale, -CLIP, CLIP).astype(np.float32)
-    t2 = t_squared(products, to_singles(signal[None]))[:, 0]
+    t2 = screen.evidence(np.clip((index - mean) * scale, -CLIP, CLIP) * signal)
     times = np.flatnonzero(t2 > 4 * np.log(len(t2) + 1) + 3)
-    link = _Link(basis, len(curve), times, mean, scale) if len(curve) + len(times) else None
+    link = _Link(basis.first(len(curve)), times, mean, scale) if len(curve) + len(times) else None
     return link, np.append(curve, t2[times])
 
 

@@ -1,7 +1,7 @@
 """A basis for curves in one variable: a line, and then ever shorter cosine waves."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -10,18 +10,52 @@ from optvr.core.moments import Floats, Ints
 
 _WAVE_COST = 2.5  # in t^2: what each further wave of a curve has to earn
 _CURVE_COST = 7.0
+_BINS = 1024
+_FARTHEST = 1e30  # in units of the scale, so that it fits single precision
 
-Place = tuple[Ints, Floats]  # the knot to the left of each value, and how far it is to the next
+
+class Bins(NamedTuple):
+    """Narrow bins that widen away from the `middle`, so that they suit heavy tails too.
+
+    A value's bin takes a little arithmetic, which is several times as quick as a search.
+    """
+
+    middle: float
+    scale: float
+    start: float
+    width: float
+
+    @classmethod
+    def around(cls, knots: Floats) -> Self:
+        middle = float(knots[len(knots) // 2])
+        scale = float(np.median(np.abs(knots - middle)))
+        low, high = _signed_log((knots[[0, -1]] - middle) / scale).tolist()
+        width = (high - low) / (_BINS - 1)
+        return cls(middle, scale, low - width / 2, width)
+
+    @property
+    def centres(self) -> Floats:
+        logs = self.start + self.width * (np.arange(_BINS) + 0.5)
+        return np.asarray(self.middle + self.scale * np.copysign(np.expm1(np.abs(logs)), logs))
+
+    def locate(self, x: Floats) -> Ints:
+        place = (_signed_log((x - self.middle) / self.scale) - self.start) / self.width
+        return np.asarray(place.clip(0, _BINS - 1, out=place), dtype=np.intp)
+
+
+def _signed_log(x: Floats) -> np.ndarray:
+    single = x.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
+    return np.asarray(np.copysign(np.log(1 + np.abs(single)), single))
 
 
 @dataclass(frozen=True)
 class Waves:
-    """Each line of `values` is linear between the `knots` and flat beyond them.
+    """`values` is by (wave, bin). Each wave is linear between knots, and flat beyond them.
 
     The knots are evenly spaced in normal score, and the waves are orthonormal on the data.
     """
 
-    knots: Floats
+    bins: Bins
     values: Floats
 
     @classmethod
@@ -33,38 +67,22 @@ class Waves:
         knots = np.unique(np.sort(x)[(ranks * n).astype(np.intp)])
         if (count := len(knots)) < 3:
             return None
-        waves = np.arange(min(count - 1, 3 + count // 3))
+        bins, waves = Bins.around(knots), np.arange(min(count - 1, 3 + count // 3))
         basis = np.cos(np.outer(waves, np.linspace(0, np.pi, count)))
         basis = np.insert(basis, 1, (knots - knots[0]) / (knots[-1] - knots[0]), axis=0)
-        raw = cls(knots, basis)
-        gram = basis @ raw._gram(raw.locate(x), 1.0) @ basis.T / n
+        centres = bins.centres
+        basis = np.array([np.interp(centres, knots, wave) for wave in basis])
+        gram = basis * np.bincount(bins.locate(x), minlength=_BINS) @ basis.T / n
         root = np.linalg.cholesky(gram + 1e-7 * np.eye(len(gram)))
-        return cls(knots, np.linalg.solve(root, basis)[1:])
+        return cls(bins, np.linalg.inv(root)[1:] @ basis)
 
-    def locate(self, x: Floats) -> Place:
-        place = np.interp(x, self.knots, np.arange(len(self.knots)))
-        left = np.minimum(place.astype(np.intp), len(self.knots) - 2)
-        return left, place - left
+    def first(self, count: int) -> Self:
+        return type(self)(self.bins, self.values[:count].copy())
 
-    def column(self, wave: int, place: Place) -> Floats:
-        left, far = place
-        return np.asarray(self.values[wave][left] + np.diff(self.values[wave])[left] * far)
-
-    def evidence(self, place: Place, signal: Floats) -> Floats:
+    def evidence(self, place: Ints, signal: Floats) -> Floats:
         """Each wave's self-normalized t^2, which one huge value cannot inflate."""
-        (left, far), count = place, len(self.knots)
-        high = far * signal
-        sums = np.bincount(left, signal - high, count) + np.bincount(left + 1, high, count)
-        noise = np.einsum("ij,ij->i", self.values @ self._gram(place, signal), self.values)
-        return np.asarray((self.values @ sums) ** 2 / np.maximum(noise, 1e-300))
-
-    def _gram(self, place: Place, weights: Floats | float) -> Floats:
-        """That of the hat functions on the knots, each times `weights`."""
-        (left, far), count = place, len(self.knots)
-        low, high = (1 - far) * weights, far * weights
-        beside = np.diag(np.bincount(left, low * high, count - 1), 1)
-        own = np.bincount(left, low * low, count) + np.bincount(left + 1, high * high, count)
-        return np.asarray(np.diag(own) + beside + beside.T)
+        sums, squares = (np.bincount(place, own, _BINS) for own in (signal, signal**2))
+        return np.asarray((self.values @ sums) ** 2 / np.maximum(self.values**2 @ squares, 1e-300))
 
 
 def worth_keeping(evidence: Floats) -> Floats:
