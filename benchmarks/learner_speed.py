@@ -13,9 +13,9 @@ from benchmarks.worlds import ARMS, COVARIATES, MAIN_WORLDS, WORLDS
 
 
 def measure(name: str, rows: int, seed: int) -> list[float]:
-    frame = WORLDS[name].sample(rows, seed)
+    frame = WORLDS[name].sample(rows, seed).assign(user=np.arange(rows))
     ours, result = timed(
-        partial(WORLDS[name].metric.estimate, frame, **ARMS, covariates=COVARIATES)
+        partial(WORLDS[name].metric.estimate, frame, **ARMS, unit="user", covariates=COVARIATES)
     )
     theirs, peer = timed(partial(double_ml, frame, COVARIATES))
     left = [(found.std_error / result.std_error_unadjusted) ** 2 for found in (result, peer)]

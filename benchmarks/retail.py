@@ -40,7 +40,7 @@ def load(folder: Path, table: str) -> pd.DataFrame:
 
 
 def split(folder: Path, table: str, share: float, lift: float, seed: int) -> list[list[float]]:
-    """For each method: the squared error, the width, each miss, a warning, and any harm."""
+    """For each method: the error, its square, the width, each miss, a warning, and any harm."""
     frame = load(folder, table)
     arm = np.random.default_rng(seed).permutation(len(frame)) < share * len(frame)
     truth = lift * frame.post_spend.mean()
@@ -55,7 +55,15 @@ def split(folder: Path, table: str, share: float, lift: float, seed: int) -> lis
     ]
     most = 1.02 * ours[0].std_error ** 2
     return [
-        [(effect - truth) ** 2, high - low, high < truth, low > truth, warns, error**2 > most]
+        [
+            effect - truth,
+            (effect - truth) ** 2,
+            high - low,
+            high < truth,
+            low > truth,
+            warns,
+            error**2 > most,
+        ]
         for effect, error, low, high, warns in found
     ]
 
@@ -64,15 +72,23 @@ def rows(
     folder: Path, table: str, share: float, lift: float, splits: int
 ) -> Iterator[list[object]]:
     means = np.mean(simulate(partial(split, folder, table, share, lift), splits), axis=0)
-    for name, (square, width, *rates) in zip(METHODS, means, strict=True):
-        sizes = width / means[0, 1], np.sqrt(square / means[0, 0])
+    for name, (bias, square, width, *rates) in zip(METHODS, means, strict=True):
+        sizes = width / means[0, 2], np.sqrt(square / means[0, 1]), bias / np.sqrt(square)
         yield [table, f"{share:.0%}", name, *sizes, *(f"{rate:.1%}" for rate in rates)]
 
 
 if __name__ == "__main__":
     tables = ["half-year", "four weeks"]
     given = options(data=DATA, tables=tables, shares=[0.5, 0.1], lift=0.0, splits=2000)
-    figures = ["width", "true error", "below", "above", "warns", "variance over 1.02 of unadjusted"]
+    figures = [
+        "width",
+        "true error",
+        "bias / error",
+        "below",
+        "above",
+        "warns",
+        "variance over 1.02 of unadjusted",
+    ]
     cases = product(given.tables, given.shares)
     found = (row for case in cases for row in rows(given.data, *case, given.lift, given.splits))
     print_table(["table", "treated", "method", *figures], found)

@@ -1,12 +1,13 @@
 """A whole scorecard, against tea-tasting: twenty lifts, three arms, 15 covariates and unit ids.
 
 The metrics are 12 means and 8 ratios of Poisson counts that share each unit's level. tea-tasting is
-given each metric's own past columns. Times are the least of two calls, after a small one.
+given each metric's own past columns. Memory is the most that NumPy and Python held at once.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import tracemalloc
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -43,6 +44,9 @@ def metrics() -> list[optvr.Metric]:
     return means + [ratio.bind(y=f"y_{j}", z=f"y_{k}", name=f"y_{j}/y_{k}") for j, k in RATIOS]
 
 
+METRICS = metrics()
+
+
 def tea_tasting(frame: pd.DataFrame) -> object:
     import tea_tasting as tt
 
@@ -54,24 +58,62 @@ def tea_tasting(frame: pd.DataFrame) -> object:
     return tt.Experiment(means | ratios, variant="arm").analyze(frame, 0, all_variants=True)
 
 
-def rows_of(rows: int, learners: list[str], by: str | None = None) -> Iterator[list[object]]:
+def analyze(frame: pd.DataFrame, learner: str, **settings: object) -> Callable[[], optvr.Results]:
+    chosen = settings.pop("metrics", METRICS)
+    return partial(optvr.analyze, frame, chosen, **DESIGN, learner=learner, **settings)
+
+
+def against_tea_tasting(sizes: list[int], learners: list[str]) -> Iterator[list[object]]:
+    for frame in map(table, sizes):
+        theirs = fastest(partial(tea_tasting, frame), 3)
+        for learner in learners:
+            first, results = timed(run := analyze(frame, learner))
+            ours = min(first, fastest(run, 1))
+            saved = f"{results.to_pandas().variance_reduction.mean():.1%}"
+            yield [f"{len(frame):,}", learner, ours, theirs, ours / theirs, saved]
+
+
+def growth(rows: int, learners: list[str]) -> Iterator[list[object]]:
+    """A tenth of the metrics or segments, and then all. The rows are compared above."""
     frame = table(rows)
-    theirs = None if by else fastest(partial(tea_tasting, frame), 2)
     for learner in learners:
-        run = partial(optvr.analyze, frame, metrics(), **DESIGN, learner=learner, by=by)
-        first, results = timed(run)
-        ours = min(first, fastest(run, 1))
-        saved = f"{results.to_pandas().variance_reduction.mean():.1%}"
-        yield [f"{rows:,}", by, learner, ours, theirs, theirs and ours / theirs, saved]
+        whole, three, thirty, two = (
+            fastest(analyze(frame, learner, **settings), repeats)
+            for settings, repeats in [
+                ({}, 2),
+                ({"by": "device"}, 1),
+                ({"by": "country"}, 1),
+                ({"metrics": METRICS[11:13]}, 2),
+            ]
+        )
+        yield [learner, whole / two, thirty / three, thirty / whole]
+
+
+def memory(rows: int, learners: list[str]) -> Iterator[list[object]]:
+    frame = table(rows)
+    size = frame.memory_usage(deep=True).sum()
+    for learner in learners:
+        tracemalloc.start()
+        analyze(frame, learner)()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        yield [learner, size / 1e6, peak / 1e6, peak / size]
 
 
 def main() -> None:
     given = options(rows=[1_000_000, 100_000], learners=["linear", "auto"])
-    optvr.analyze(table(5000), metrics(), **DESIGN)  # the imports, and JAX's compilation
-    cases = [*((rows, None) for rows in given.rows), (min(given.rows), "country")]
+    analyze(table(5000), "auto")()  # the imports, and JAX's compilation
     print_table(
-        ["units", "by", "learner", "seconds", "tea-tasting", "times its time", "variance saved"],
-        (row for rows, by in cases for row in rows_of(rows, given.learners, by)),
+        ["units", "learner", "seconds", "tea-tasting", "times its time", "variance saved"],
+        against_tea_tasting(given.rows, given.learners),
+    )
+    print_table(
+        ["learner", "20 metrics / 2", "30 segments / 3", "30 segments / none"],
+        growth(min(given.rows), given.learners),
+    )
+    print_table(
+        ["learner", "table, MB", "most held besides, MB", "times the table"],
+        memory(max(given.rows), given.learners),
     )
 
 

@@ -103,7 +103,9 @@ def _files(
         paths = find_files(_listed(data))
         if is_saved_file(paths[0]):
             return _saved(paths)
-        fits = only and (in_memory or options.engine == "memory" or not is_big(only))
+        fits = only and (
+            in_memory or options.engine == "memory" or not is_big(only, len(request.columns))
+        )
         if options.engine == "memory" and not fits:
             raise DataError("engine='memory' reads one file. Folders and patterns need DuckDB.")
         if options.engine == "duckdb" or not fits:

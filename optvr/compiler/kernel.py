@@ -23,6 +23,10 @@ from optvr.spec.definition import JaxFunction
 
 R = TypeVar("R")
 
+# On so few numbers, optimizing the machine code takes longer than it could ever save. JAX refuses
+# such an option inside another jit, so the estimator that users are given goes without it.
+_QUICKLY = {"xla_backend_optimization_level": 0}
+
 
 class Effect(NamedTuple):
     effect: float
@@ -46,8 +50,8 @@ class Local(NamedTuple):
 class Float64(Generic[R]):
     """A jitted function that runs in float64 whatever the global flag, and returns NumPy."""
 
-    def __init__(self, function: Callable[..., R]) -> None:
-        self.jitted = jax.jit(function)
+    def __init__(self, function: Callable[..., R], options: dict[str, int] | None = None) -> None:
+        self.jitted = jax.jit(function, compiler_options=options)
 
     def __call__(self, *args: object, **kwargs: object) -> R:
         args, kwargs = jax.tree.map(_as_float64, (args, kwargs))
@@ -92,6 +96,7 @@ def _symbols(size: int) -> list[tuple[sp.Symbol, ...]]:
 class Kernel:
     """`estimator(treatment, control, origin=None)` takes the moments of the responses, followed
     by g if there is one. With `origin`, one number a column, it takes those of the terms.
+    `estimate` is the same for the runtime's own use.
     `local(means, origin)` gives a `Local`, and `v_g(means, mean of g, origin)` the slope of h.
     """
 
@@ -105,17 +110,13 @@ class Kernel:
         self._poles = self._program(list(poles)) if poles is not None else None
         # For each pole, whether f divides by it. None where f is opaque.
         self.divides = None if poles is None else list(poles.values())
-        self.estimator, self.local = Float64(self._estimate), Float64(self._local)
-        self.v_g = Float64(self._v_g)
+        self.estimator, self.estimate = Float64(self._estimate), Float64(self._estimate, _QUICKLY)
+        self.local, self.v_g = Float64(self._local, _QUICKLY), Float64(self._v_g, _QUICKLY)
 
     def _program(self, outputs: list[sp.Expr]) -> JaxFunction:
         program = Program(outputs, self._inputs)
-
-        def run(a: Array, b: Array, g: Array, origin: Array) -> Array:
-            values = [x for group in (a, b, g, origin) for x in jnp.unstack(group)]
-            return jnp.array(program(values, "jax"), dtype=jnp.float64)
-
-        return run
+        # Jitted, it is traced once for all the functions that use it.
+        return jax.jit(lambda *groups: program.on_array(jnp.concatenate(groups)))
 
     def _lower(self, formula: sp.Expr | JaxFunction, function: JaxFunction) -> JaxFunction:
         if isinstance(formula, sp.Expr):

@@ -52,6 +52,8 @@ class Moments(NamedTuple):
 
     def total(self, axis: int = 0) -> Moments:
         """Merge the groups along one leading axis (counted from the left)."""
+        if self.n.shape[axis] == 1:
+            return Moments(*(part.squeeze(axis) for part in self))
         n = self.n.sum(axis=axis)
         weighted = (self.n[..., None] * self.mean).sum(axis=axis)
         mean = weighted / np.maximum(n, 1)[..., None]
@@ -61,11 +63,19 @@ class Moments(NamedTuple):
     def grouped(self, codes: Ints, count: int) -> Moments:
         """Merge the groups on the first axis into `count` groups, as `codes` assigns them."""
 
+        order = np.argsort(codes, kind="stable")
+        present, starts = np.unique(codes[order], return_index=True)
+        is_each_alone = len(starts) == len(codes)
+
         def add(values: Floats) -> Floats:
             sums = np.zeros((count, *values.shape[1:]))
-            np.add.at(sums, codes, values)
+            sums[present] = (
+                values[order] if is_each_alone else np.add.reduceat(values[order], starts)
+            )
             return sums
 
+        if is_each_alone:
+            return Moments(*map(add, self))
         n = add(self.n)
         mean = add(self.n[..., None] * self.mean) / np.maximum(n, 1)[..., None]
         return Moments(n, mean, add(self.about(mean[codes])))

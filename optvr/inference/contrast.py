@@ -34,7 +34,7 @@ def contrast(comparison: Comparison, arms: Moments, v: Floats, origin: Floats) -
     n, mean = arms.n.sum(axis=0), np.tensordot(shares, arms.mean, axes=1)
     # Strata enter the estimator as one pseudo-arm with the weighted mean and its covariance.
     merged = Moments(n, mean, covariances.sum(axis=0) * (n * (n - 1))[:, None, None])
-    effect, variance = comparison.kernel.estimator(merged.at(1), merged.at(0), origin)
+    effect, variance = comparison.kernel.estimate(merged.at(1), merged.at(0), origin)
     of_thin, of_rest = between_strata(comparison, arms, (SIGNS * v)[None]).ravel()
     parts, thin = np.einsum("wp,swpq,wq->sw", v, covariances, v), comparison.is_thin
     dfs = np.append(degrees_of_freedom(comparison, arms.n), max(thin.sum() - thin.all(), 1))

@@ -17,8 +17,8 @@ def mean_weights(comparison: Comparison, n: Floats) -> Floats:
 def covariance(comparison: Comparison, arms: Moments, v: Floats) -> Floats:
     """Of several sums of both arms' means. `v` is (sum, arm, column); `arms` is (stratum, arm)."""
     within = np.einsum("sw,swpq->wpq", mean_weights(comparison, arms.n), arms.cross)
-    between = between_strata(comparison, arms, v).sum(axis=0)
-    return np.asarray(np.einsum("kwp,wpq,lwq->kl", v, within, v) + between)
+    between, by_arm = between_strata(comparison, arms, v).sum(axis=0), v.swapaxes(0, 1)
+    return np.asarray((by_arm @ within @ by_arm.swapaxes(1, 2)).sum(axis=0) + between)
 
 
 def between_strata(comparison: Comparison, arms: Moments, v: Floats) -> Floats:
@@ -28,6 +28,8 @@ def between_strata(comparison: Comparison, arms: Moments, v: Floats) -> Floats:
     paired t test. The sizes of the others are random, which matters as far as their effects differ.
     """
     shares, thin = comparison.shares, comparison.is_thin
+    if len(shares) == 1:
+        return np.zeros((2, len(v), len(v)))
     gaps = np.einsum("swp,kwp->sk", arms.mean - np.tensordot(shares, arms.mean, axes=1), v)
     of_thin = np.divide(shares**2, 1 - shares, np.zeros_like(shares), where=thin)
     of_rest = ~thin * comparison.size_squares.sum(axis=1) / comparison.units.sum() ** 2

@@ -15,43 +15,51 @@ import pyarrow.csv as arrow_csv
 from numpy.typing import NDArray
 
 from optvr.core.columns.cells import mask_of, trim
+from optvr.core.columns.measures import shows_decimal_point
 from optvr.core.columns.names import locate, tidy_names
 from optvr.core.errors import DataError
 from optvr.core.read_options import ReadOptions, advice
+from optvr.core.request import Request
 from optvr.readers.code_page import ADVICE
-from optvr.readers.dialect import Dialect, Text, find_dialect
-from optvr.readers.grid import Grid
+from optvr.readers.dialect import Dialect, Text, count_line_ends, find_dialect, line_start
+from optvr.readers.grid import Grid, is_text
 from optvr.readers.header import Row
 
 Body = tuple[NDArray[np.int64], dict[int, pa.ChunkedArray]]
 
 _END = "\0"  # cannot occur in the text, so an unclosed quote shows by swallowing it
+_SAMPLE_BYTES, _LONG_BYTES = 1 << 16, 1 << 20
 _MAX_CELL = 2**31 - 1
 _LIKELY_MARKS = {",": ".", ";": ","}  # the decimal mark that goes with a delimiter
 
 
 def read_delimited(
-    text: Text, source: str, columns: Sequence[str], options: ReadOptions, lines_left_out: int
+    text: Text, source: str, request: Request, options: ReadOptions, lines_left_out: int
 ) -> Grid:
     """`lines_left_out` counts the lines of the whole file between the header and these rows."""
+    columns = request.columns
     dialect = find_dialect(text, source, columns, options)
     doubt = text.guessed and not "".join(dialect.names).isascii()
     places = locate(dialect.names, columns, source, f"The file is not UTF-8. {ADVICE}" * doubt)
     start, end = _body_span(text.utf8, dialect, options.skip_footer or 0)
     dialect = replace(dialect, first_data_line=dialect.first_data_line + lines_left_out)
     needed = sorted({0, *places.values()})
-    body = _read_regular(text.utf8, start, end, dialect, needed)
+    as_text = {
+        0,
+        *(places[name] for name in (*request.labels, *options.categories) if name in places),
+    }
+    measured = [place for place in needed if place not in as_text and options.decimal != ","]
+    body = _read_regular(text.utf8, start, end, dialect, needed, measured)
     numbers, cells = body or _read_irregular(text.utf8[start:end].decode(), dialect, needed, source)
     wanted = {name: cells[place] for name, place in places.items()}
     mark = _LIKELY_MARKS.get(dialect.delimiter)
-    return Grid(source, "line", numbers, wanted, dialect.names, cells[0], mark)
+    shown = frozenset("." if not all(map(is_text, cells.values())) else "")
+    return Grid(source, "line", numbers, wanted, dialect.names, cells[0], mark, shown)
 
 
 def _body_span(data: bytes, dialect: Dialect, footer: int) -> tuple[int, int]:
     """The bytes below the header and above the footer and any blank lines at the end."""
-    start = 0
-    for _ in range(dialect.first_data_line - 1):
-        start = data.find(b"\n", start) + 1 or len(data)
+    start = line_start(data, dialect.first_data_line)
     end, padding = len(data), b" \t\n" + dialect.delimiter.encode()
     while end > start:
         cut = max(data.rfind(b"\n", start, end), start)
@@ -64,14 +72,22 @@ def _body_span(data: bytes, dialect: Dialect, footer: int) -> tuple[int, int]:
 
 
 def _read_regular(
-    data: bytes, start: int, end: int, dialect: Dialect, needed: Sequence[int]
+    data: bytes,
+    start: int,
+    end: int,
+    dialect: Dialect,
+    needed: Sequence[int],
+    measured: Sequence[int],
 ) -> Body | None:
     if data.find(b'"', start, end) >= 0 and _has_doubtful_quotes(data, start, end, dialect):
         return None
     buffer = pa.py_buffer(data).slice(start, end - start)
-    lines = data.count(b"\n", start, end) + 1
+    lines = count_line_ends(data, start, end) + 1
     try:
-        cells = _parse(buffer, dialect, needed)
+        sample = data.rfind(b"\n", start, start + _SAMPLE_BYTES) - start
+        is_long = sample > 0 and end - start > _LONG_BYTES
+        cells = _parse_long(buffer, sample, dialect, needed, measured) if is_long else None
+        cells = cells or _parse(buffer, dialect, needed)
         if len(cells[0]) != lines:
             return None
         numbers = np.arange(lines, dtype=np.int64) + dialect.first_data_line
@@ -90,15 +106,35 @@ def _has_doubtful_quotes(data: bytes, start: int, end: int, dialect: Dialect) ->
     return spaced or data.count(b'"', start, end) % 2 == 1
 
 
-def _parse(buffer: pa.Buffer, dialect: Dialect, needed: Sequence[int]) -> dict[int, pa.Array]:
+def _parse_long(
+    buffer: pa.Buffer, sample: int, dialect: Dialect, needed: Sequence[int], measured: Sequence[int]
+) -> dict[int, pa.ChunkedArray] | None:
+    """Columns that show a decimal point in the first `sample` bytes go straight to numbers.
+
+    None if one of their cells is neither empty nor a plain number.
+    """
+    try:
+        first = _parse(buffer.slice(0, sample), dialect, needed)
+        return _parse(
+            buffer, dialect, needed, [j for j in measured if shows_decimal_point(first[j])]
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def _parse(
+    buffer: pa.Buffer, dialect: Dialect, needed: Sequence[int], floats: Sequence[int] = ()
+) -> dict[int, pa.ChunkedArray]:
     names = [str(place) for place in range(len(dialect.names))]
     table = arrow_csv.read_csv(
         pa.BufferReader(buffer),
-        arrow_csv.ReadOptions(column_names=names, block_size=1 << 22),
+        arrow_csv.ReadOptions(column_names=names, block_size=1 << 20),
         arrow_csv.ParseOptions(delimiter=dialect.delimiter, ignore_empty_lines=False),
         arrow_csv.ConvertOptions(
             include_columns=[names[place] for place in needed],
-            column_types=dict.fromkeys(names, pa.string()),
+            column_types=dict.fromkeys(names, pa.string())
+            | {names[j]: pa.float64() for j in floats},
+            null_values=["", "NA"],
             check_utf8=False,
         ),
     )
@@ -109,6 +145,8 @@ def _filler_rows(cells: dict[int, pa.ChunkedArray], dialect: Dialect) -> NDArray
     """The rows that are blank, or that repeat the header as joined files do."""
     blank = repeat = np.ones(len(cells[0]), dtype=bool)
     for place, column in cells.items():
+        if not is_text(column):
+            continue
         trimmed = trim(column)
         blank = blank & mask_of(pc.equal(trimmed, ""))
         repeat = repeat & mask_of(pc.equal(trimmed, dialect.names[place]))

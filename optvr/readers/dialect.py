@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
+
 from optvr.core.columns.names import fold_names, tidy_names
 from optvr.core.encoding import decode_cp1252, is_damaged_utf8, marked_encoding, unmarked_encoding
 from optvr.core.errors import DataError
 from optvr.core.read_options import ReadOptions
+from optvr.core.threads import blocks
 from optvr.readers.header import SEARCH_ROWS, Row, find_header, usual_width
 
 SAMPLE_BYTES = 1 << 20
@@ -55,17 +58,36 @@ def decode(
                 raise _undecodable(data, source, name, error, lines_left_out) from None
             data, name, guessed = decode_cp1252(data).encode(), "cp1252", True
         data = data.replace(codecs.BOM_UTF8, b"")
-    if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
+    data = plain_line_ends(data).removesuffix(b"\x1a")  # the end-of-file mark of DOS programs
     _require_text(data, source, lines_left_out)
     return Text(data, name, guessed)
+
+
+def plain_line_ends(data: bytes) -> bytes:
+    if b"\r" not in data:
+        return data
+    return data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def line_start(data: bytes, line: int) -> int:
+    start = 0
+    for _ in range(line - 1):
+        start = data.find(b"\n", start) + 1 or len(data)
+    return start
+
+
+def count_line_ends(data: bytes, start: int, end: int) -> int:
+    """NumPy counts several times as fast as `bytes` does."""
+    codes = np.frombuffer(data, np.uint8)[start:end]
+    return sum(int(np.count_nonzero(codes[own] == 10)) for own in blocks(len(codes), 1 << 18))
 
 
 def find_dialect(text: Text, source: str, columns: Sequence[str], options: ReadOptions) -> Dialect:
     """Choose the delimiter under which the header has the most of `columns`, then the widest."""
     sample = text.utf8[:SAMPLE_BYTES].decode(errors="ignore")
-    limit = SEARCH_ROWS + (options.header_line or 0)
+    limit = (options.header_line or 0) + (
+        0 if options.delimiter and options.header_line else SEARCH_ROWS
+    )
     marks = (options.delimiter,) if options.delimiter else DELIMITERS
     splits = {mark: _split(sample, mark, limit) for mark in marks}
     wanted = set(fold_names(columns))

@@ -45,7 +45,7 @@ class Frame:
     @classmethod
     def of_grid(cls, grid: Grid, options: ReadOptions) -> Frame:
         columns = {name: _from_arrow(cells) for name, cells in grid.columns.items()}
-        conventions = Conventions(options, True, grid.likely_mark)
+        conventions = Conventions(options, True, grid.likely_mark, grid.marks)
         index = pd.Index(grid.numbers, name=grid.unit)
         return cls(grid.source, columns, index, grid.place, conventions, grid.notes, grid.names)
 

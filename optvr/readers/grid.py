@@ -1,7 +1,7 @@
 """A file's cells, which every format is read into."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -27,10 +27,31 @@ class Grid:
     names: Sequence[str] = ()  # of all the file's columns
     margin: pa.ChunkedArray | None = None
     likely_mark: str | None = "."
+    marks: frozenset[str] = frozenset()  # those of the columns that were read straight as numbers
     notes: tuple[Note, ...] = ()
 
     def place(self, position: int) -> str:
         return f"{self.source}, {self.unit} {self.numbers[position]}"
+
+
+def joined(grids: Sequence[Grid]) -> Grid | None:
+    """The parts of one file as one grid, or None if a column's type differs between them."""
+    first, columns = grids[0], {}
+    for name, cells in first.columns.items():
+        parts = [grid.columns[name] for grid in grids]
+        if any(is_text(part) != is_text(cells) for part in parts):
+            return None
+        kind = cells.type if len({part.type for part in parts}) == 1 else pa.large_string()
+        columns[name] = pa.chunked_array(
+            [c for part in parts for c in part.cast(kind).chunks], kind
+        )
+    return replace(
+        first,
+        numbers=np.concatenate([grid.numbers for grid in grids]),
+        columns=columns,
+        margin=None,
+        notes=tuple(dict.fromkeys(note for grid in grids for note in grid.notes)),
+    )
 
 
 def is_text(cells: pa.ChunkedArray) -> bool:

@@ -4,6 +4,8 @@ import glob
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -13,8 +15,6 @@ import pyarrow.parquet as pq
 from optvr.core.errors import DataError
 from optvr.readers.storage import binary_format, load_bytes
 
-BIG_BYTES = 200_000_000
-
 _TABLE_NAME = re.compile(
     r"\.(parquet|pq|parq|csv|tsv|tab|jsonl|ndjson|json|arrow|feather|xlsx|dta)"
     r"(\.(gz|bz2|xz|zst|zip))?$",
@@ -22,6 +22,8 @@ _TABLE_NAME = re.compile(
 )
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _UNFINISHED = re.compile(r"\.(part|partial|crdownload|tmp)$")
+_LEAST_ROOM, _SHARE_OF_MEMORY = 200_000_000, 16
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _USUAL_COMPRESSION = 5
 _HIVE_NULLS = ("__HIVE_DEFAULT_PARTITION__", "NULL")
 
@@ -110,14 +112,26 @@ def is_delimited(path: Path) -> bool:
     return binary_format(start, str(path)) is None and not json
 
 
-def is_big(path: Path) -> bool:
-    """Whether the file is too big, once decoded, to be read into memory as a matter of course."""
+def is_big(path: Path, columns: int) -> bool:
+    """Whether so many of the file's columns are too big to read into memory unasked."""
     if is_parquet(path):
         footer = parquet_footer(path)
-        return footer is not None and 8 * footer.num_rows * footer.num_columns > BIG_BYTES
-    if path.stat().st_size * _USUAL_COMPRESSION <= BIG_BYTES or not is_delimited(path):
+        return footer is not None and 8 * footer.num_rows * columns > room()
+    if path.stat().st_size * _USUAL_COMPRESSION <= room() or not is_delimited(path):
         return False
-    return load_bytes(path, 1)[1] is not None or path.stat().st_size > BIG_BYTES
+    return load_bytes(path, 1)[1] is not None or path.stat().st_size > room()
+
+
+@cache
+def room() -> int:
+    """The bytes that a table may take: a small share of the machine's or container's memory."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(name).read_text()))
+    return max(_LEAST_ROOM, min(limits, default=0) // _SHARE_OF_MEMORY)
 
 
 def parquet_footer(path: Path) -> pq.FileMetaData | None:

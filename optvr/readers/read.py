@@ -15,12 +15,14 @@ from optvr.readers.columnar import read_columnar
 from optvr.readers.delimited import read_delimited
 from optvr.readers.dialect import decode
 from optvr.readers.excel import read_workbook
-from optvr.readers.grid import Grid
+from optvr.readers.grid import Grid, joined
 from optvr.readers.jsonl import looks_like_json, read_json
 from optvr.readers.paths import is_delimited, partition_of
 from optvr.readers.stata import read_stata
 from optvr.readers.storage import binary_format, load_bytes
 from optvr.readers.totals import refuse_totals
+
+_LONG_BYTES = 200_000_000
 
 
 def read_grids(path: Path, request: Request, options: ReadOptions) -> Generator[Grid, None, None]:
@@ -35,7 +37,10 @@ def read_grids(path: Path, request: Request, options: ReadOptions) -> Generator[
 
 def read_grid(path: Path, request: Request, options: ReadOptions) -> Grid:
     """The whole file. What has two readings raises `DataError`, with the option to settle it."""
-    (grid,) = _read(path, request, options, in_parts=False)
+    # In parts, a long text needs little more memory than its wanted columns do.
+    is_long = path.is_file() and path.stat().st_size > _LONG_BYTES and is_delimited(path)
+    grid = joined(list(read_grids(path, request, options))) if is_long else None
+    grid = grid or next(_read(path, request, options, in_parts=False))
     if len(grid.numbers) == 0:
         raise DataError(f"{grid.source} has a header but no rows.")
     return grid
@@ -71,7 +76,7 @@ def _read_text(
     if options.file_format == "jsonl" or (options.file_format is None and looks_like_json(text)):
         grid = read_json(text, source, request)
     else:
-        grid = read_delimited(text, source, request.columns, options, lines_left_out)
+        grid = read_delimited(text, source, request, options, lines_left_out)
     return replace(grid, notes=accept_guess(grid, request)) if text.guessed else grid
 
 

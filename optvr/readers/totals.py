@@ -55,7 +55,7 @@ def _ends_with_only_gap(cells: pa.ChunkedArray) -> bool:
 
 
 def _numeric_columns(grid: Grid, labels: Collection[str], options: ReadOptions) -> list[Floats]:
-    columns, conventions = [], Conventions(options, True, grid.likely_mark)
+    columns, conventions = [], Conventions(options, True, grid.likely_mark, grid.marks)
     for name, cells in grid.columns.items():
         if name not in labels and not is_text(cells):
             columns.append(to_floats(cells))

@@ -37,7 +37,7 @@ def test_small_files_and_frames_stay_in_memory(tmp_path, monkeypatch):
     FRAME.to_parquet(parquet := tmp_path / "a.parquet")
     FRAME.to_csv(text := tmp_path / "a.csv")
     assert all(map(is_in_memory, (FRAME, parquet, text)))
-    monkeypatch.setattr(paths, "BIG_BYTES", 1000)
+    monkeypatch.setattr(paths, "room", lambda: 1000)
     for path in (parquet, text):
         assert is_in_memory(path, engine="memory")
         assert not is_in_memory(path)

@@ -66,6 +66,7 @@ class Staging:
             place = partial(_place, path, f"{grid.source}, {grid.unit}")
             pieces.append(Piece(path, len(grid.numbers), place))
             notes += grid.notes
+            marks |= grid.marks
             likely.add(grid.likely_mark)
         kinds = {name: both for name, own in found.items() if (both := shared_kind(own))}
         if pieces and len(kinds) < len(keys):

@@ -43,7 +43,8 @@ class Ids:
                 return cls(integers.to_numpy())
             parts = threaded(lambda block: cleaned(values[block]), blocks(len(values), 1 << 19))
             texts = pa.chunked_array([chunk for part in parts for chunk in part.chunks])
-            return cls(read_labels(texts.drop_null(), in_file=in_file).keys(texts))
+            present = texts.drop_null() if texts.null_count else texts
+            return cls(read_labels(present, in_file=in_file).keys(texts))
         return cls.of_labels(to_labels(values, in_file=in_file))
 
     @classmethod

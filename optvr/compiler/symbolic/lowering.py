@@ -2,16 +2,20 @@
 
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, reduce
 from types import ModuleType
-from typing import Literal, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar, cast
 
 import mpmath
 import sympy as sp
 
 from optvr.spec.builder import FUNCTIONS, NOT_FINITE
+
+if TYPE_CHECKING:
+    from jax import Array
 
 Real: TypeAlias = mpmath.mpf  # or a float. mpmath is untyped, so mypy cannot check these.
 BackendName = Literal["jax", "numpy", "float"]
@@ -21,6 +25,8 @@ T = TypeVar("T")
 # What the scalar back ends raise where a value does not exist. The array back ends give NaN.
 NO_VALUE = (ArithmeticError, ValueError)
 
+_FEW_STEPS = 40
+_CONSTANTS = ("number", "pi")
 _OPERATIONS: Mapping[type, str] = {
     sp.Add: "add",
     sp.Mul: "mul",
@@ -44,6 +50,41 @@ class Program:
         for name, operands, constants in self._steps:
             results.append(cast(T, table[name](*[results[i] for i in operands], *constants)))
         return [results[i] for i in self._outputs]
+
+    def on_array(self, values: "Array") -> "Array":
+        """In JAX, from one array of inputs to one of outputs.
+
+        JAX takes long to trace and compile each operation, so a long program does its like steps
+        together, as one operation on arrays.
+        """
+        import jax.numpy as jnp
+        import numpy as np
+
+        def gather(slots: Sequence[Sequence[int]]) -> "Array":
+            index = np.array([[places[slot] for slot in own] for own in slots], np.int32)
+            return values.at[index.T].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        if len(self._steps) <= _FEW_STEPS:
+            return jnp.array(self(jnp.unstack(values), "jax"), dtype=values.dtype)
+        table, places = _backend("jax"), {slot: slot for slot in range(self._first)}
+        for (name, constants), slots in self._batches():
+            steps = [self._steps[slot - self._first] for slot in slots]
+            if name in _CONSTANTS:
+                found: object = np.array([table[name](*own) for _, _, own in steps])
+            else:
+                operands = gather([own for _, own, _ in steps])
+                found = operands.sum(0) if name == "add" else table[name](*operands, *constants)
+            places |= {slot: place for place, slot in enumerate(slots, start=len(values))}
+            values = jnp.concatenate([values, cast("Array", found)])
+        return gather([self._outputs])[:, 0]
+
+    def _batches(self) -> list[tuple[tuple[str, tuple[int, ...]], list[int]]]:
+        """The slots of the steps that do the same thing at the same depth, shallowest first."""
+        depths, found = [0] * self._first, defaultdict(list)
+        for slot, (name, operands, constants) in enumerate(self._steps, start=self._first):
+            depths.append(1 + max((depths[i] for i in operands), default=0))
+            found[depths[-1], len(operands), name, constants if operands else ()].append(slot)
+        return [(key[2:], found[key]) for key in sorted(found)]
 
     def or_nan(self, values: Iterable[Real], backend: BackendName | Backend) -> list[Real]:
         """For a scalar back end: every output is NaN if one of them has no value."""

@@ -85,6 +85,13 @@ def read_labels(distinct: pa.ChunkedArray, *, in_file: bool) -> Spelling:
                 return Spelling(form, merged, merged)
             changed = bool(pc.any(pc.not_equal(keys, distinct)).as_py())
             return Spelling(form, changed, form == "number" and (changed or in_file))
+    # A search of the raw bytes is far quicker than one of each text.
+    parts = (
+        part
+        for part in pa.chunked_array(distinct).chunks
+        if b"+" in bytes(part.buffers()[2] or b"")
+    )
+    distinct = pa.chunked_array(list(parts), distinct.type)
     suspects = distinct.filter(pc.match_substring(distinct, "E+"))
     for rounded in suspects.filter(matches(suspects, _ROUNDED_BY_SPREADSHEET))[:1]:
         raise CellError(

@@ -147,11 +147,16 @@ def _plain_numbers(cells: pa.ChunkedArray) -> tuple[Floats | None, str]:
             text = prepare(cells)
             numbers = np.asarray(text.cast(pa.float64()).to_numpy())
             for part in (text[:2000], text):
-                pointed = part.filter(pc.match_substring(part, "."))
-                if (matches(pointed, _POINTED) & ~matches(pointed, _AMBIGUOUS)).any():
+                if shows_decimal_point(part):
                     return numbers, "0.5"
-            return (None, "") if len(pointed) else (numbers, "1")
+            return (None, "") if pc.any(pc.match_substring(text, ".")).as_py() else (numbers, "1")
     return None, ""
+
+
+def shows_decimal_point(cells: pa.ChunkedArray) -> bool:
+    """Whether a cell, like 0.5 and unlike 1.234, can only be a number with a decimal point."""
+    pointed = cells.filter(pc.match_substring(cells, "."))
+    return bool((matches(pointed, _POINTED) & ~matches(pointed, _AMBIGUOUS)).any())
 
 
 def _without_missing(cells: pa.ChunkedArray) -> pa.ChunkedArray:
