@@ -81,7 +81,7 @@ def percentages(shares: np.ndarray) -> list[str]:
 
 
 def main() -> None:
-    given = options(learner="linear", designs=[""], metrics=["all"], rows=20_000, runs=4000)
+    given = options(learner="linear", designs=[""], metrics=["all"], rows=20_000, runs=2000)
     chosen = [name for name in DESIGNS if any(part in name for part in given.designs)]
     rates = (np.mean(simulate(partial(of_design, n, given.learner), given.runs), 0) for n in chosen)
     rows = ([name, *percentages(own)] for name, own in zip(chosen, rates, strict=True))

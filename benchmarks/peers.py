@@ -66,14 +66,6 @@ def double_ml(frame: pd.DataFrame, covariates: Sequence[str]) -> Estimate:
     return Estimate(model.coef[0], model.se[0])
 
 
-def fixest(frame: pd.DataFrame, covariates: Sequence[str]) -> Estimate:
-    """pyfixest's regression with robust errors."""
-    import pyfixest
-
-    fit = pyfixest.feols(f"y ~ arm + {' + '.join(covariates)}", frame, vcov="hetero")
-    return Estimate(fit.coef()["arm"], fit.se()["arm"])
-
-
 def _lightgbm() -> Any:
     from lightgbm import LGBMRegressor
 

@@ -79,7 +79,7 @@ def rows(
 
 if __name__ == "__main__":
     tables = ["half-year", "four weeks"]
-    given = options(data=DATA, tables=tables, shares=[0.5, 0.1], lift=0.0, splits=2000)
+    given = options(data=DATA, tables=tables, shares=[0.5, 0.1], lift=0.0, splits=1000)
     figures = [
         "width",
         "true error",

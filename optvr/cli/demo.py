@@ -104,6 +104,6 @@ def _save(folder: Path, frame: pd.DataFrame) -> str:
     return (
         f"\nWrote {data} and {metrics}. To analyze them:\n\n"
         f"  optvr analyze {data} --metrics {metrics} \\\n"
-        "      --variant page --control old --shares equal \\\n"
+        "      --variant page --control old --unit user --shares equal \\\n"
         f"      --covariates {','.join(COVARIATES)}"
     )

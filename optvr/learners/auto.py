@@ -23,6 +23,9 @@ _ROUNDS = 3
 _WORTH_A_ROUND = 0.002  # what a round must remove for another to be tried
 _STRONG_PAIR = 0.01  # what a product must explain for curves in the pair to be tried
 _RUGGED = 0.02  # what trees must remove after the smooth terms for a rival to be grown
+# On few rows the test for steps misses much, and trees cost little. They are then also grown for a
+# target from which the smooth terms took this much.
+_FAR_FROM_LINEAR, _FEW_ROWS = 0.1, 5000
 _MOST_STRONG_PAIRS = 4
 
 
@@ -111,7 +114,13 @@ def _with_smooth(stack: Stack, training: Training) -> tuple[Stack, list[Output]]
             stack = replace(stack, basis=_with_blends(whole, stage))
             for own in (whole, *samples.values()):
                 own.rebase(stack.basis)
-    return stack, list(_rugged(samples, left, training))
+    wanted = list(_rugged(samples, left, training))
+    if trees.MIN_ROWS <= len(training.arm) < _FEW_ROWS and stack.rounds:
+        curved = [
+            t for t, own in stack.rounds[0].get(None, {}).items() if own.gain > _FAR_FROM_LINEAR
+        ]
+        wanted = [*(Output(target, TREES, None) for target in curved), *wanted]
+    return stack, sorted(set(wanted), key=lambda key: (key.target, key.arm is not None, key.arm))
 
 
 def _fit_some(

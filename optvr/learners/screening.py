@@ -87,7 +87,7 @@ class Screen:
             evidence[start : start + _BLOCK] = _t_squared(block[: len(own)], signals)
         # The most that chance gives among so many products of that order, and a margin.
         bars = 2 * np.log(len(z) + 1) * np.array(list(map(len, factors))) + 3
-        self._factors = list(compress(factors, (evidence > _WORTH_ANOTHER_LOOK).any(axis=1)))
+        self._factors = list(compress(factors, evidence.max(axis=1) > _WORTH_ANOTHER_LOOK))
         for t2 in evidence.T:
             best = np.argsort(-t2 * (t2 > bars), kind="stable")[:_MOST_PRODUCTS]
             yield {Product(factors[i]): t2[i] for i in best if t2[i] > bars[i]}

@@ -33,10 +33,10 @@ class _Link:
         z, curves = self.standardized(index), self.waves.values[:, self.waves.bins.locate(index)]
         return [*curves, *(z * design.z[j] for j in self.times)]
 
-    def predict(self, design: Design, index: Floats, slopes: Floats) -> Floats | float:
-        count, total = len(self.waves.values), 0.0
+    def predict(self, design: Design, index: Floats, slopes: Floats) -> Floats:
+        count, total = len(self.waves.values), np.zeros(design.rows)
         if len(self.times):
-            total = self.standardized(index) * (slopes[count:] @ design.z[self.times])
+            total += self.standardized(index) * (slopes[count:] @ design.z[self.times])
         if count:
             total += (slopes[:count] @ self.waves.values).take(self.waves.bins.locate(index))
         return total

@@ -44,7 +44,6 @@ def fit_trees(x: Floats, y: Floats, weights: Floats | None, seed: int) -> Trees 
         max_iter=400,
         max_leaf_nodes=int(np.clip(np.sqrt(cut) / 8, 6, 48)),
         min_samples_leaf=int(np.clip(np.sqrt(cut) / 3, 20, 100)),
-        max_bins=int(np.clip(cut // 30, 32, 255)),
         early_stopping=True,
         n_iter_no_change=_PATIENCE,
         tol=5e-5,

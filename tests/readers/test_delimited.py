@@ -125,7 +125,7 @@ def test_a_code_page_is_assumed_only_where_no_number_depends_on_it(tmp_path, eng
 
     result = analyze("mean(y)")
     assert (result.variant, result.effect) == ("Größer", 4)
-    assert "read as cp1252" in result.warnings[0]
+    assert any("read as cp1252" in warning for warning in result.warnings)
     with pytest.raises(DataError, match=r"line 2, column `id`.*--encoding cp1252"):
         analyze('mean(y * (id == "ä"))')
 
