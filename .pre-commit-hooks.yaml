@@ -5,5 +5,5 @@
   entry: optvr check
   args: [metric_specs]
   language: python
-  files: \.ya?ml$
+  files: (?i)\.(ya?ml|json|py)$
   pass_filenames: false

@@ -22,6 +22,7 @@ from optvr.inference.arms import choose_arms
 from optvr.inference.comparison import Comparison, pairs_of
 from optvr.inference.missing import require_complete
 from optvr.inference.request import build_request
+from optvr.prepare.source import Prepared
 from optvr.results import Result, Results
 
 _SAVED_WITH_MOMENTS = ("covariates", "folds", "seed", "unit", "cluster", "strata", "by")
@@ -72,7 +73,7 @@ class Experiment:
 
     def target(self) -> Floats:
         """The regression target of one metric on each row; NaN on the rows of other arms."""
-        source = MemorySource(self.load())
+        source = Prepared(MemorySource(self.load()), self.options.control)
         scan = source.scan(self.request)
         base, others = choose_arms(scan, self.options.control, self.options.treatment, True)
         require_complete(source, scan, [base, *others])
@@ -90,7 +91,11 @@ class Experiment:
                 dropping = saved.drop_missing and options.missing == "drop"
                 request = replace(build_request(self.metrics, options), drop_missing=dropping)
             analysis = run_analysis(
-                source, self.metrics, request, options, one_treatment=one_treatment
+                Prepared(source, options.control),
+                self.metrics,
+                request,
+                options,
+                one_treatment=one_treatment,
             )
         return options, analysis
 

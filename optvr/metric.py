@@ -18,6 +18,7 @@ from optvr.core.options import EngineName, Options
 from optvr.keywords import keywords_of
 from optvr.spec import limits
 from optvr.spec.located import locate
+from optvr.spec.statistic import is_statistic
 from optvr.spec.symbols import symbols
 
 if TYPE_CHECKING:
@@ -88,15 +89,17 @@ def compile_metric(
 ) -> Metric:
     """Verify a metric and derive its optimal adjustment.
 
-    `f` and `h` are text, sympy expressions or jax functions, in any mix. `f` may also be a whole
-    spec as a dict, to which the other arguments add. `g_size` is the length of a vector g in a
-    jax `h`, where indexing does not show it. `time_limit` is in seconds for each pass.
+    `f` and `h` are text, sympy expressions or jax functions, in any mix. `f` may also be a
+    statistic, or a whole spec as a dict, to which the other arguments add. `g_size` is the length
+    of a vector g in a jax `h`, where indexing does not show it. `time_limit` bounds the work of
+    each pass, to about so many seconds of an idle core.
 
     Raises `SpecError`, `CancellationError` or `InfeasibleError`. A metric whose feasibility is
     conditional or undecided compiles with an `OptvrWarning`.
     """
     if g_size is not None and g_size not in range(1, limits.G_COMPONENTS + 1):
         raise SpecError(f"g_size must be a whole number from 1 to {limits.G_COMPONENTS}.")
+    f = {"statistic": f} if is_statistic(f) else f
     spec = dict(f) if isinstance(f, Mapping) else {"f": f, "responses": responses}
     extras = {"h": h, "name": name, "null_value": null_value}
     is_several = isinstance(positive, Iterable) and not isinstance(positive, str)
@@ -111,7 +114,7 @@ def compile_metric(
         review = run.record(review)
         if review.status == "error":
             return cast(Metric, Rejected(review))
-    return _accepted([review])[0]
+    return accepted([review])[0]
 
 
 def load_metrics(
@@ -129,7 +132,7 @@ def load_metrics(
     paths = [path, *more] if isinstance(path, str | os.PathLike) else [*path, *more]
     if not paths:
         raise SpecPathError("No path to a spec was given.")
-    metrics = _accepted(review_paths(paths, python, _seconds(time_limit, None)))
+    metrics = accepted(review_paths(paths, python, _seconds(time_limit, None)))
     return {metric.name: metric for metric in metrics}
 
 
@@ -139,7 +142,7 @@ def as_metric(review: Review) -> Metric:
     return Metric(replace(review.definition, name=review.given_name), review.proof)
 
 
-def _accepted(reviews: Sequence[Review]) -> list[Metric]:
+def accepted(reviews: Sequence[Review]) -> list[Metric]:
     if error := error_for(reviews):
         raise error
     for review in reviews:
@@ -147,7 +150,7 @@ def _accepted(reviews: Sequence[Review]) -> list[Metric]:
             warning = OptvrWarning(str(diagnostic))
             warning.diagnostic = diagnostic
             warnings.warn(warning, stacklevel=3)
-    return [as_metric(review) for review in reviews]
+    return [as_metric(review) for review in reviews if review.is_metric]
 
 
 def _seconds(given: float | None, inherited: float | None) -> float:

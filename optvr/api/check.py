@@ -8,8 +8,10 @@ from optvr.core.errors import DataError
 from optvr.core.request import RANDOM_ARM, WHOLE_TABLE, Request
 from optvr.experiment import Experiment
 from optvr.inference.arms import choose_arms
+from optvr.inference.cancellation import require_cancellation
 from optvr.inference.comparison import Comparison, pairs_of, whole_table
 from optvr.inference.missing import require_complete
+from optvr.prepare.source import Prepared
 
 
 def check_data(experiment: Experiment) -> dict[str, str]:
@@ -53,13 +55,14 @@ def _problem(experiment: Experiment, source: Backend) -> str | None:
             saved, outcomes=request.outcomes, variant=request.variant or saved.variant
         )
     try:
-        scan = source.scan(request)
         control = experiment.options.control
+        scan = Prepared(source, control).scan(request)
         control = scan.cells[0].arm if control is None else control
         base, others = choose_arms(scan, control, None) if request.variant else (WHOLE_TABLE, [])
         require_complete(source, scan, [base, *others])
         for pair in pairs_of(scan, base, others) or [whole_table(scan)]:
-            Comparison(experiment.metrics[0], scan, 0, pair).linearization()
+            comparison = Comparison(experiment.metrics[0], scan, 0, pair)
+            require_cancellation(comparison, comparison.means, [comparison.linearization().mu_g])
     except DataError as error:
         return str(error)
     return None

@@ -2,19 +2,28 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 
+from optvr.compiler.catalog import review_paths, specs_by_name
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT, review_spec
 from optvr.core.errors import SpecError
 from optvr.inference.request import outcome_of
-from optvr.metric import Metric, PathLike, compile_metric, load_metrics
+from optvr.metric import Metric, PathLike, accepted
+from optvr.spec.located import Located, locate
+from optvr.spec.model import METRIC
+from optvr.spec.statistic import Library
 
-# A metric, a path to specs, a spec as a dict, or a list or a dict by name of those.
+# A metric, a statistic, a path to specs, a spec as a dict, or a list or a dict by name of those.
 Metrics = Metric | PathLike | Mapping[str, object] | Iterable["Metrics"]
+Item = Metric | PathLike | Located
 
 
 def to_metrics(metrics: Metrics) -> list[Metric]:
     """A flat list with distinct names. Namesakes are told apart by their columns."""
-    found = _flatten(metrics)
+    given = list(_flatten(metrics))
+    library = cache(lambda: _library(given))
+    found = [metric for name, item in given for metric in _compiled(name, item, library)]
     if not found:
         raise SpecError("No metrics were given.")
     shared = Counter(metric.name for metric in found)
@@ -30,16 +39,54 @@ def to_metrics(metrics: Metrics) -> list[Metric]:
     return found
 
 
-def _flatten(metrics: object) -> list[Metric]:
-    if isinstance(metrics, Metric):
-        return [metrics]
-    if isinstance(metrics, str | os.PathLike):
-        return list(load_metrics(metrics).values())
-    if isinstance(metrics, Mapping):
-        if not all(isinstance(value, Metric | Mapping) for value in metrics.values()):
-            return [compile_metric(metrics)]
-        named = ((str(name), _flatten(value)) for name, value in metrics.items())
-        return [m if m.name == name else m.bind(name=name) for name, ms in named for m in ms]
-    if isinstance(metrics, Iterable):
-        return [metric for item in metrics for metric in _flatten(item)]
-    raise SpecError(f"{metrics!r} is not a metric. Use optvr.compile_metric or optvr.load_metrics.")
+def _flatten(metrics: object, name: str | None = None) -> Iterator[tuple[str | None, Item]]:
+    """Each thing to compile, with any name that a dict gives it."""
+    if isinstance(metrics, Metric | str | os.PathLike):
+        yield name, metrics
+    elif isinstance(metrics, Mapping) and not _is_by_name(metrics):
+        yield name, locate(metrics)
+    elif isinstance(metrics, Mapping):
+        for key, value in metrics.items():
+            yield from _flatten(value, name or str(key))
+    elif isinstance(metrics, Iterable):
+        for item in metrics:
+            yield from _flatten(item, name)
+    else:
+        raise SpecError(
+            f"{metrics!r} is not a metric. Use optvr.compile_metric or optvr.load_metrics."
+        )
+
+
+def _is_by_name(given: Mapping[str, object]) -> bool:
+    """Whether a dict holds metrics by name, and is not itself a spec."""
+    if all(isinstance(value, Metric | Mapping) for value in given.values()):
+        return True
+    is_text = all(isinstance(value, Metric | Mapping | str) for value in given.values())
+    return (
+        is_text
+        and not given.keys() & {"statistic", "f", "effect"}
+        and not given.keys() <= METRIC.keys.keys()
+    )
+
+
+def _compiled(name: str | None, item: Item, library: Library) -> list[Metric]:
+    if isinstance(item, Metric):
+        found = [item]
+    elif isinstance(item, Located) or name:
+        spec = item if isinstance(item, Located) else locate({"statistic": item, "name": name})
+        found = accepted([review_spec(spec, DEFAULT_TIME_LIMIT, None, library)])
+    else:
+        found = accepted(review_paths([item], False, DEFAULT_TIME_LIMIT, library))
+    return [own if name in (None, own.name) else own.bind(name=name) for own in found]
+
+
+def _library(given: Sequence[tuple[str | None, Item]]) -> dict[str, Located]:
+    found: dict[str, Located] = {}
+    for name, item in reversed(given):
+        if isinstance(item, Metric):
+            found[name or item.name] = Located(dict(item.definition.written))
+        elif isinstance(item, Located):
+            found[name or item.entries.get("name", item).text] = item
+        else:
+            found |= {name: locate({"statistic": item})} if name else specs_by_name([item])
+    return found

@@ -23,6 +23,7 @@ from optvr.inference.comparison import Comparison, whole_table
 from optvr.inference.outlook import Outlook
 from optvr.inference.request import build_request
 from optvr.inference.result import Estimate
+from optvr.prepare.source import Prepared
 
 _PIECE, _UNUSED = "(piece)", "(unused)"
 _MOST_PIECES = 100
@@ -81,14 +82,14 @@ class PastData:
             by=_PIECE if pieces > 1 else None,
             seed=int(rng.integers(2**31)),
         )
-        source = MemorySource(self.table.with_labels(added))
+        source = Prepared(MemorySource(self.table.with_labels(added)), options.control)
         request = build_request(self.metrics, options)
         return run_analysis(source, self.metrics, request, options).estimates
 
     def outlook(self, options: Options) -> Outlook:
         """That of the first metric."""
         request = build_request(self.metrics[:1], replace(options, covariates=()))
-        source = MemorySource(self.table)
+        source = Prepared(MemorySource(self.table), options.control)
         scan = source.scan(replace(request, variant=None, unit=None, drop_missing=True))
         values = source.sample(scan, _ROWS_TO_TELL_COUNTS).responses[0][:, 0]
         counts = values.min() == 0 < values.max() and (values % 1 == 0).all()

@@ -23,6 +23,7 @@ from optvr.core.rules import choice
 from optvr.core.scan import Feature
 from optvr.experiment import Experiment
 from optvr.inference.arms import choose_arms
+from optvr.prepare.source import refuse_thresholds
 
 _TYPES: Mapping[str, Kind] = {
     "boolean": "boolean",
@@ -122,7 +123,9 @@ def _experiment(data: object, metrics: Metrics, options: Options) -> Experiment:
     """`table` is where the query will run. A file or a frame only shows what it looks like."""
     if not is_database(data):
         options = replace(options, table=None, engine=None if engine_of(data) else "duckdb")
-    return Experiment(data, to_metrics(metrics), options)
+    experiment = Experiment(data, to_metrics(metrics), options)
+    refuse_thresholds(experiment.request, "One query")
+    return experiment
 
 
 def _profile(experiment: Experiment, categories: Sequence[str]) -> Profile:

@@ -10,12 +10,13 @@ import pandas as pd
 from optvr.backends.glance import Glance
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.labels import Spelling
+from optvr.core.curves import CurveRequest
 from optvr.core.errors import DataError
 from optvr.core.ids import IdCounts
 from optvr.core.moments import Ints
 from optvr.core.request import Request
 from optvr.core.rows import RowExpr
-from optvr.core.scan import Feature, Label, Note, Rows, Scan
+from optvr.core.scan import Feature, Group, Label, Note, Rows, Scan
 from optvr.core.source import Source
 from optvr.readers.frame import Frame
 
@@ -60,6 +61,10 @@ class Backend(Source):
 
     @abstractmethod
     def scan(self, request: Request) -> Scan: ...
+
+    def curves(self, request: CurveRequest) -> list[Group]:
+        """The quantile function of each group that has any values."""
+        raise self._no_rows("A quantile or a cap needs the table of units")
 
     def sample(self, scan: Scan, limit: int | None) -> Rows:
         raise self._no_rows("Use learner='linear'")

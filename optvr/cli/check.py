@@ -31,7 +31,11 @@ _FLAGS = {
     "The verdict": [
         Flag(["--strict"], is_flag=True, help="Fail on warnings too."),
         Flag(["--python"], is_flag=True, help="Also run the .py files found in folders, as code."),
-        flag("--time-limit", _SECONDS, f"For each pass. The default is {DEFAULT_TIME_LIMIT:g}."),
+        flag(
+            "--time-limit",
+            _SECONDS,
+            f"The work for each pass, as on an idle core. The default is {DEFAULT_TIME_LIMIT:g}.",
+        ),
     ],
     "On data": [
         flag("--data", options.DATA, "Also check columns and conditions on this table."),
@@ -56,8 +60,8 @@ def command(
 ) -> None:
     """Verify metric specs, and say what to change.
 
-    A PATH is a YAML file, a folder of them, a .py file (which is run as code), or `builtin`
-    for the specs that ship with optvr.
+    A PATH is a YAML or JSON file, a folder, a .py file (which is run as code), a statistic, or
+    `builtin` for the specs that ship with optvr.
     """
     given = data_arguments(on_data)
     if ("variant" in given) != ("control" in given) or ("variant" in given and "data" not in given):
@@ -77,7 +81,7 @@ def _on_data(reviews: list[Review], data: object, options: Options) -> list[Revi
     from optvr.api.check import check_data
     from optvr.experiment import Experiment
 
-    metrics = [as_metric(review) for review in reviews if review.status != "error"]
+    metrics = [as_metric(review) for review in reviews if review.proof and review.status != "error"]
     problems = check_data(Experiment(data, metrics, options)) if metrics else {}
     title = options.table or (data if isinstance(data, str) else "the data")
 

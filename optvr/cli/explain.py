@@ -28,7 +28,7 @@ def command(path: str, style: str, name: str | None, python: bool) -> None:
             message = f"there is no metric `{name}`. {suggest(name, names, 'metrics')}"
             raise click.BadParameter(message, param_hint="--metric")
         reviews = [review for review in reviews if review.name == name]
-    explanations = [as_metric(review).explain() for review in reviews if review.status != "error"]
+    explanations = [as_metric(r).explain() for r in reviews if r.proof and r.status != "error"]
     if style == "json":
         click.echo(json.dumps({"metrics": [e.to_dict() for e in explanations]}, indent=2))
     elif explanations:

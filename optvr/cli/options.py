@@ -89,7 +89,7 @@ def _flag_for(declared: Field[object]) -> Flag:
 
 
 def metrics() -> list[Flag]:
-    specs = "A spec file, a folder of them, builtin or builtin:NAME. May be repeated."
+    specs = "A statistic, a spec file, a folder, builtin or builtin:NAME. May be repeated."
     bindings = Rule("NAME=COLUMN", parse=lambda texts: rules.split_pairs(texts, "y=spend"))
     return [
         flag("--metrics", Rule("PATH", parse=list), specs, key="specs", required=True),

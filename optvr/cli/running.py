@@ -73,7 +73,7 @@ def prepare(options: dict[str, Any], **outputs: str | None) -> tuple[dict[str, A
 
     arguments, specs = data_arguments(options), options["specs"]
     inputs = input_files(arguments.get("data"))
-    inputs += [file.path for spec in specs for file in find_specs(spec)]
+    inputs += [file.path for spec in specs for file in find_specs(spec) if not file.statistic]
     paths = {f"--{name}": path for name, path in {"output": options["output"], **outputs}.items()}
     target = destination(options["output_format"], paths, inputs)
     metrics = _bound(_selected(load_metrics(specs), options["select"] or ()), options["bind"] or {})

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Literal
+from typing import Literal, cast
 
 import sympy as sp
 
 from optvr.compiler.smoothness import completed, h_has_no_value
 from optvr.compiler.symbolic.algebra import vanishes
-from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.budget import attempt
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.intervals import MP, enclose, value_at
 from optvr.compiler.symbolic.sampling import PLAIN, Point, Sample, constants_in, describe, sample
@@ -23,27 +23,36 @@ _ROUNDING = 1e-14  # the relative error allowed in a constant that was written a
 class Cancellation:
     """Whether h(a, b, c, c) = f(a, b). A refuted one has the `point` that shows it."""
 
-    status: Literal["proved", "tested", "refuted"]
+    status: Literal["proved", "tested", "undecided", "refuted"]
     evidence: str
     point: Point | None = None
     proved: bool = False
 
 
 _PROVED = Cancellation("proved", "h(a, b, c, c) - f(a, b) reduces to 0.", proved=True)
+UNFINISHED = Cancellation(
+    "undecided", "No proof was found, and the search for a failure did not finish."
+)
 
 
 def verify(derivation: Derivation, time_limit: float) -> Cancellation:
     check = _Check(derivation)
-    steps = (
-        check.by_domain,
-        lambda: check.refute(sample(derivation.diagonal_domain, PLAIN)),
-        lambda: check.by_algebra(thorough=False),
-        check.at_all_points,
-        lambda: check.by_algebra(thorough=True),
-    )
-    for step in steps:
-        if verdict := attempt(time_limit / 4, step, None):
+    is_searched, unfinished = True, cast(Cancellation | None, UNFINISHED)
+    for step, is_search in (
+        (check.by_domain, True),
+        (lambda: check.refute(sample(derivation.diagonal_domain, PLAIN)), True),
+        (lambda: check.by_algebra(thorough=False), False),
+        (check.at_all_points, True),
+        (lambda: check.by_algebra(thorough=True), False),
+    ):
+        verdict = attempt(time_limit / (1 if is_search else 4), step, unfinished)
+        if verdict is UNFINISHED:
+            is_searched &= not is_search
+        elif verdict:
             return verdict
+    # The algebra is only a try at a proof, but each search for a failure must have run to its end.
+    if not (is_searched and check.tried):
+        return UNFINISHED
     evidence = f"No proof was found, and no failure at {check.tried} points in interval arithmetic."
     return Cancellation("tested", evidence)
 

@@ -17,7 +17,8 @@ from optvr.compiler.explanation import Explanation, explain
 from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.proof import Proof
 from optvr.core.errors import DataError, UndefinedError
-from optvr.core.rows import RowExpr, columns_of, render
+from optvr.core.row_printing import render
+from optvr.core.rows import RowExpr, columns_of
 from optvr.spec.binding import rebind
 from optvr.spec.definition import Definition, JaxFunction
 
@@ -45,6 +46,10 @@ class CompiledMetric:
     proof: Proof = field(repr=False)
 
     description = _Alias[str]("definition.description")
+    owner = _Alias[str | None]("definition.owner")
+    tags = _Alias[tuple[str, ...]]("definition.tags")
+    better = _Alias[str | None]("definition.better", "`higher` or `lower`, if the spec says.")
+    format = _Alias[str | None]("definition.format")
     responses = _Alias[Mapping[str, RowExpr]]("definition.responses")
     positive = _Alias[tuple[str, ...]]("definition.positive")
     statistic = _Alias[sp.Expr | None]("definition.statistic", "The short form's, in `mu1`.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -12,18 +13,22 @@ from optvr.compiler.cancellation import Cancellation
 from optvr.compiler.feasibility.constraint import Constraint, mixture
 from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.proof import TIDYING_SECONDS, Proof, readable
-from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.quantiles import DENSITY, root_slope
+from optvr.compiler.symbolic.budget import attempt
 from optvr.compiler.symbolic.derivation import Derivation
-from optvr.core.rows import render
+from optvr.core.row_printing import render
+from optvr.core.rows import ONE, ZERO, Column, RowExpr, call, operands
 from optvr.spec.builder import Formula
 from optvr.spec.definition import Definition
-from optvr.spec.printing import Response, latex_text, spec_text
+from optvr.spec.printing import Indicator, Response, latex_text, spec_text
 from optvr.spec.symbols import GAMMA, MU_G, F, split_name
 
 _BY_JAX = "computed by JAX"
 _LATEX_SYMBOLS = {
     "mu1": r"\mu_{1%s}",
     "mu0": r"\mu_{0%s}",
+    "density1": r"\phi_{1%s}",
+    "density0": r"\phi_{0%s}",
     "g1": r"\bar G_{1%s}",
     "g0": r"\bar G_{0%s}",
 }
@@ -77,6 +82,8 @@ class Explanation(str):
 def explain(name: str, definition: Definition, proof: Proof) -> Explanation:
     derivation, names = proof.derivation, list(definition.responses)
     steps = [_note("responses", f"response {n}", render(definition.responses[n]), n) for n in names]
+    quantiles = {n: own for n in names if (own := operands(definition.responses[n], "quantile"))}
+    steps += [_root(name, *own) for name, own in quantiles.items()]
     if definition.positive:
         steps.append(_note("positive", "positive", ", ".join(definition.positive)))
     h = derivation.definition.h
@@ -89,18 +96,49 @@ def explain(name: str, definition: Definition, proof: Proof) -> Explanation:
     if proof.reduction:
         steps.append(_note("reduction", "vector g", proof.reduction))
     steps.append(_verdict("cancellation", proof.cancellation))
-    for key, slopes in (("v_a", derivation.v_a), ("v_b", derivation.v_b)):
+    for key, slopes, arm in (("v_a", derivation.v_a, 1), ("v_b", derivation.v_b, 0)):
         for member, slope in zip(names, slopes or [None] * len(names), strict=True):
-            steps.append(_formula(key, readable(slope, derivation), member, len(names) > 1))
+            slope = readable(slope, derivation)
+            if slope is not None and member in quantiles:
+                slope *= _by_indicator(member, arm, len(names))
+            steps.append(_formula(key, slope, member, len(names) > 1))
     steps += [_formula("v_g", readable(derivation.v_g, derivation)), _constraint(derivation)]
     steps.append(_verdict("feasibility", proof.feasibility))
     if proof.feasibility.condition:
         steps.append(_note("condition", "condition", proof.feasibility.condition))
     steps += [
         _formula("mu_g", proof.mu_g, otherwise="found numerically on the data"),
-        *_targets(proof),
+        *_targets(proof, quantiles),
     ]
     return Explanation.of(name, definition.description, steps)
+
+
+def _root(name: str, x: RowExpr, level: RowExpr, among: RowExpr) -> Step:
+    where = "" if among == ONE else f" where {render(among)}"
+    text = (
+        f"the root q of mean({render(call('le', x, Column('q')))}{where}) = {render(level)}. By "
+        f"implicit differentiation, dq/dmean = {spec_text(root_slope())}, and the v's are for that "
+        "mean. density1 and density0 are the arms' densities at q"
+    )
+    return _note(
+        "quantiles", f"quantile {name}", text + ", times the share that passes" * bool(where), name
+    )
+
+
+def _by_indicator(name: str, arm: int, responses: int) -> sp.Expr:
+    density = sp.Symbol(f"density{arm}" + f".{name}" * (responses > 1), positive=True)
+    return root_slope().xreplace({DENSITY: density})
+
+
+def _value(name: str, arm: int, responses: int, quantile: tuple[RowExpr, ...] | None) -> sp.Expr:
+    """What a unit gives to the target. For a quantile, that is its centred indicator."""
+    if quantile is None:
+        return Response(name)
+    x, level, among = quantile
+    below = call("le", x, Column(f"q{arm}"))
+    centred: RowExpr = call("sub", below, level)
+    centred = centred if among == ONE else call("where", among, centred, ZERO)
+    return _by_indicator(name, arm, responses) * Indicator(f"({render(centred)})")
 
 
 def _over_one_denominator(expr: sp.Expr) -> sp.Expr:
@@ -122,7 +160,7 @@ def _constraint(derivation: Derivation) -> Step:
     return Step("constraint", "constraint", text, r"\text{constraint:}\quad " + latex)
 
 
-def _targets(proof: Proof) -> list[Step]:
+def _targets(proof: Proof, quantiles: Mapping[str, tuple[RowExpr, ...]]) -> list[Step]:
     derivation, steps = proof.derivation, []
     for arm, sign, slopes in (("treatment", 1, derivation.v_a), ("control", -1, derivation.v_b)):
         label, head = f"target, {arm}", f"t_{int(sign > 0)}"
@@ -132,8 +170,10 @@ def _targets(proof: Proof) -> list[Step]:
             continue
         is_constant = proof.mu_g is not None and proof.mu_g.is_Rational
         v_g = derivation.v_g.xreplace({MU_G: proof.mu_g}) if is_constant else derivation.v_g
-        pairs = zip(derivation.definition.responses, slopes, strict=True)
-        terms = (readable(sign * v / v_g, derivation) * Response(n) for n, v in pairs)
+        names = list(derivation.definition.responses)
+        values = (_value(n, int(sign > 0), len(names), quantiles.get(n)) for n in names)
+        pairs = zip(values, slopes, strict=True)
+        terms = (readable(sign * v / v_g, derivation) * value for value, v in pairs)
         target = _over_one_denominator(sp.Add(*terms))
         steps.append(Step("target", label, spec_text(target), f"{head} &= {_latex(target)}", arm))
     text = "(1 - gamma)*E[target | treatment, x] + gamma*E[target | control, x]"

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from optvr.compiler.centring import Factors, factors_of, substitute, uncentre
 from optvr.compiler.compiled import CompiledMetric
 from optvr.compiler.proof import Proof
+from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.lowering import Program
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Moments
@@ -75,6 +76,15 @@ def _as_numpy(value: ArrayLike) -> ArrayLike:
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
 
 
+class _OpaqueH(NamedTuple):
+    """A derivation's h, in a form that pickles."""
+
+    derivation: Derivation
+
+    def __call__(self, *args: Array) -> Array:
+        return self.derivation.h_function(*args)
+
+
 @dataclass(frozen=True)
 class _Formulas:
     """A metric with the names taken out. Metrics with equal formulas share one kernel."""
@@ -83,6 +93,21 @@ class _Formulas:
     f: sp.Expr | JaxFunction  # an expression is in `_symbols`
     h: sp.Expr | JaxFunction
     statistic: sp.Expr | None
+
+
+class Estimator(Float64[Effect]):
+    """A jitted function does not pickle, so this is built again from its formulas."""
+
+    def __init__(self, function: Callable[..., Effect], formulas: _Formulas) -> None:
+        super().__init__(function)
+        self._formulas = formulas
+
+    def __reduce__(self) -> tuple[Callable[[_Formulas], "Estimator"], tuple[_Formulas]]:
+        return _estimator_of, (self._formulas,)
+
+
+def _estimator_of(formulas: _Formulas) -> Estimator:
+    return _shared_kernel(formulas).estimator
 
 
 def _symbols(size: int) -> list[tuple[sp.Symbol, ...]]:
@@ -98,6 +123,7 @@ class Kernel:
     by g if there is one. With `origin`, one number a column, it takes those of the terms.
     `estimate` is the same for the runtime's own use.
     `local(means, origin)` gives a `Local`, and `v_g(means, mean of g, origin)` the slope of h.
+    `h` takes what `v_g` does. `values(means, origin)` gives f and its poles at many means at once.
     """
 
     def __init__(self, formulas: _Formulas) -> None:
@@ -110,8 +136,13 @@ class Kernel:
         self._poles = self._program(list(poles)) if poles is not None else None
         # For each pole, whether f divides by it. None where f is opaque.
         self.divides = None if poles is None else list(poles.values())
-        self.estimator, self.estimate = Float64(self._estimate), Float64(self._estimate, _QUICKLY)
+        self.estimator, self.estimate = (
+            Estimator(self._estimate, formulas),
+            Float64(self._estimate, _QUICKLY),
+        )
         self.local, self.v_g = Float64(self._local, _QUICKLY), Float64(self._v_g, _QUICKLY)
+        self.h = Float64(lambda m, g, origin: self._h(m[1], m[0], jnp.full(2, g), origin), _QUICKLY)
+        self.values = Float64(jax.vmap(self._values, (0, None)))
 
     def _program(self, outputs: list[sp.Expr]) -> JaxFunction:
         program = Program(outputs, self._inputs)
@@ -150,6 +181,10 @@ class Kernel:
 
     def _v_g(self, means: Array | tuple[ArrayLike, ArrayLike], g: Array, origin: Array) -> float:
         return jax.grad(self._h, 2)(means[1], means[0], jnp.full(2, g), origin)[1]
+
+    def _values(self, means: Array, origin: Array) -> tuple[Array, Array]:
+        at = means[1], means[0], jnp.zeros(2), jnp.append(origin, 0.0)
+        return self._f(*at), self._poles(*at) if self._poles else jnp.zeros(0)
 
     def _local(self, means: Array, origin: Array) -> Local:
         rest = (jnp.zeros(2), jnp.append(origin, 0.0))
@@ -205,6 +240,6 @@ def _formulas(metric: CompiledMetric, factors: Factors) -> _Formulas:
     return _Formulas(
         factors,
         metric.f_function if f is None else f,
-        metric.h_function if h is None else h,
+        _OpaqueH(metric.proof.derivation) if h is None else h,
         statistic,
     )

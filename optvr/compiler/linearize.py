@@ -109,9 +109,8 @@ class Linearizer:
 
     def _solve(self, means: Sequence[Real], gamma: float, rhs: float) -> tuple[float, float]:
         """mu_g, and v_g there."""
-        v_g = self.derivation.v_g
-        if v_g is not None and v_g.is_number and not self.derivation.h_guards and self.derivation.h:
-            return rhs / float(v_g), float(v_g)
+        if v_g := self.derivation.constant_v_g:
+            return rhs / v_g, v_g
         if not self.derivation.definition.is_symbolic:
             slope = self.derivation.autodiff.slope([float(mean) for mean in means])
             root = choose_root(slope, rhs, [abs(float(mean)) for mean in means[:8]])
@@ -150,12 +149,17 @@ def _subject(expr: sp.Expr, means: Sequence[sp.Symbol], labels: Sequence[str]) -
     size = len(labels)
     arms = {"treatment" if means.index(s) < size else "control" for s in expr.free_symbols}
     if expr.is_Symbol:
-        return f"the {arms.pop()} mean of `{labels[means.index(expr) % size]}`"
+        label = labels[means.index(expr) % size]
+        return f"the {arms.pop()} {'value' if _is_quantile(label) else 'mean'} of `{label}`"
     if len(arms) != 1:
         return f"`{spec_text(expr)}`"
     label_of = {s: labels[means.index(s) % size] for s in expr.free_symbols}
     for symbol, label in label_of.items():
         if label_of.get(expr + symbol**2) in (f"{label}^2", f"({label})^2"):
             return f"the {arms.pop()} variance of `{label}`"
-    named = {s: sp.Symbol(f"mean({label})") for s, label in label_of.items()}
+    named = {s: sp.Symbol(x if _is_quantile(x) else f"mean({x})") for s, x in label_of.items()}
     return f"`{sp.sstr(expr.xreplace(named))}` in the {arms.pop()} arm"
+
+
+def _is_quantile(label: str) -> bool:
+    return label.startswith("quantile(")

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from optvr.compiler.cancellation import Cancellation
+from optvr.compiler.cancellation import UNFINISHED, Cancellation
 from optvr.compiler.smoothness import AtNoEffect
-from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.budget import BEYOND_REACH
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.sampling import describe
 from optvr.core.moments import Floats
@@ -84,8 +84,13 @@ def _is_smooth(function: Callable[[Floats], tuple[Floats, Floats]], rows: Floats
 
 
 def verify(derivation: Derivation, time_limit: float) -> Cancellation:
-    untested = Cancellation("tested", "The search found no failure before its time ran out.")
-    return attempt(time_limit, lambda: _search_cancellation(derivation), untested)
+    """The search is of a fixed number of points, so it needs no limit."""
+    try:
+        return (
+            _search_cancellation(derivation) if len(derivation.autodiff.points[0]) else UNFINISHED
+        )
+    except BEYOND_REACH:
+        return UNFINISHED
 
 
 def _search_cancellation(derivation: Derivation) -> Cancellation:

@@ -8,55 +8,60 @@ from optvr.compiler import cancellation, smoothness
 from optvr.compiler.feasibility.decision import decide
 from optvr.compiler.feasibility.vector import reduce_to_scalar
 from optvr.compiler.feasibility.verdict import Feasibility
+from optvr.compiler.no_effect import is_singular
 from optvr.compiler.proof import Proof
 from optvr.compiler.repairs import with_repairs
 from optvr.compiler.review import Review
 from optvr.compiler.smoothness import AtNoEffect
-from optvr.compiler.symbolic.deadline import BEYOND_REACH, attempt, within
+from optvr.compiler.symbolic.budget import BEYOND_REACH, OverBudget, attempt, within
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.core.errors import Diagnostic, Span, SpecError
 from optvr.spec.definition import Definition
 from optvr.spec.front_end import define
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
+from optvr.spec.statistic import Library
 
-DEFAULT_TIME_LIMIT = 10.0  # seconds for each pass on each metric
+DEFAULT_TIME_LIMIT = 10.0  # for each pass on each metric, as `symbolic.budget` counts seconds
 
 _MAY_BE_REPAIRED = (
     *("cancellation-fails", "h-ignores-g", "h-not-differentiable"),
     *("infeasible", "conditional", "undecided"),
+    *("cancellation-undecided", "singular-at-no-effect"),
 )
 
 
-def review_spec(spec: Located, time_limit: float, g_size: int | None = None) -> Review:
+def review_spec(
+    spec: Located, time_limit: float, g_size: int | None = None, library: Library = dict
+) -> Review:
     """Everything that can be said about one spec. Each pass has `time_limit` seconds."""
     try:
-        definition = _read(spec, time_limit, g_size)
+        definition = _read(spec, time_limit, g_size, library)
     except SpecError as error:
         name = spec.entries.get("name")
         written = name.value if name and isinstance(name.value, str) else None
         return Review(written, (name or spec).span, error.diagnostics)
     review = _run_passes(definition, time_limit)
     diagnostics = tuple(
-        with_repairs(d, definition, _is_feasible, time_limit) if d.code in _MAY_BE_REPAIRED else d
+        with_repairs(d, definition, _is_sound, time_limit) if d.code in _MAY_BE_REPAIRED else d
         for d in review.diagnostics
     )
     proof = review.proof and replace(review.proof, diagnostics=diagnostics)
     return replace(review, diagnostics=diagnostics, proof=proof)
 
 
-def _read(spec: Located, time_limit: float, g_size: int | None) -> Definition:
+def _read(spec: Located, time_limit: float, g_size: int | None, library: Library) -> Definition:
     values = [node.value for node in spec.entries.values()]
     try:
         if any(callable(value) and not hasattr(value, "free_symbols") for value in values):
-            return define(spec, g_size)  # the user's functions run in the user's thread
-        return within(max(time_limit, DEFAULT_TIME_LIMIT), lambda: define(spec))
-    except (TimeoutError, *BEYOND_REACH):
+            return define(spec, g_size, library)  # The user's own code is not to be interrupted.
+        return within(max(time_limit, DEFAULT_TIME_LIMIT), lambda: define(spec, None, library))
+    except (OverBudget, *BEYOND_REACH):
         raise problem("limit-exceeded", "The metric is too complex to read.", spec.span) from None
 
 
 def _run_passes(definition: Definition, time_limit: float) -> Review:
-    """The passes stop at the first error. A check that runs out of time answers None."""
+    """The passes stop at the first error. A check that does not finish answers None."""
     derivation = Derivation(definition)
     review = Review(definition.name, definition.span("name"), definition=definition)
 
@@ -76,6 +81,13 @@ def _run_passes(definition: Definition, time_limit: float) -> Review:
         message = "h must equal f when g1 = g0, or the adjustment would bias the estimate."
         message += f" {cancels.evidence}"
         return review.with_diagnostics(Diagnostic("cancellation-fails", message, span))
+    if cancels.status == "undecided":
+        message = (
+            f"Whether h equals f when g1 = g0 is undecided. {cancels.evidence} This is checked on "
+            "the data."
+        )
+        doubt = Diagnostic("cancellation-undecided", message, span, severity="warning")
+        review = review.with_diagnostics(doubt)
     if (uses_g := attempt(time_limit, lambda: of_h.h_uses_g(derivation), None)) is False:
         message = "h does not depend on g, so it cannot reduce the variance."
         review = replace(
@@ -90,9 +102,20 @@ def _run_passes(definition: Definition, time_limit: float) -> Review:
         scalar, verdict, reduction = derivation, decide(derivation, time_limit), None
     else:
         scalar, verdict, reduction = reduce_to_scalar(derivation, time_limit)
-    if verdict.status == "feasible" and None in (no_effect, uses_g, is_smooth):
+    singular = verdict.status != "infeasible" and attempt(
+        time_limit, lambda: is_singular(scalar, verdict), None
+    )
+    if verdict.status == "feasible" and None in (no_effect, uses_g, is_smooth, singular):
         verdict = Feasibility("undecided", "f and h could not be shown to be differentiable.")
     review = replace(review, feasibility=verdict).with_diagnostics(*_about_verdict(verdict, span))
+    if singular:
+        message = (
+            "The optimal g of this h does not exist where the arms are equal, so for small effects "
+            "the interval may cover far less often than stated."
+        )
+        review = review.with_diagnostics(
+            Diagnostic("singular-at-no-effect", message, span, severity="warning")
+        )
     if review.status == "error":
         return review
     null_value = definition.null_value if at_no_effect.value is None else at_no_effect.value
@@ -150,6 +173,8 @@ def _about_verdict(verdict: Feasibility, span: Span | None) -> Iterator[Diagnost
         yield Diagnostic("undecided", f"{message} {verdict.evidence}", span, severity="warning")
 
 
-def _is_feasible(definition: Definition, time_limit: float) -> bool:
-    proof = _run_passes(definition, time_limit).proof
-    return proof is not None and proof.feasibility.status == "feasible"
+def _is_sound(definition: Definition, time_limit: float) -> bool:
+    review = _run_passes(definition, time_limit)
+    return review.proof is not None and not any(
+        d.code in _MAY_BE_REPAIRED for d in review.diagnostics
+    )

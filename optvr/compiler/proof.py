@@ -12,7 +12,7 @@ from optvr.compiler.cancellation import Cancellation
 from optvr.compiler.feasibility.constraint import Constraint, is_free, mixture
 from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.symbolic.algebra import tidy
-from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.budget import attempt
 from optvr.compiler.symbolic.derivation import Derivation, without_caches
 from optvr.core.errors import Diagnostic
 

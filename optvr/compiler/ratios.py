@@ -20,7 +20,7 @@ def ratio_factor(derivation: Derivation) -> float | None:
     """
     definition = derivation.definition
     if definition.effect_kind and not definition.templates:
-        return 1.0 if definition.effect_kind in ("lift", "ratio") else None
+        return 1.0 if definition.effect_kind in ("lift", "ratio", "odds_ratio") else None
     points = [[p[mean] for mean in definition.mu1] for p in sample(derivation.domain, PLAIN)]
     if len(points) < _ARMS:
         return None

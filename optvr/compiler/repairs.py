@@ -2,14 +2,13 @@
 
 import math
 import re
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import sympy as sp
 
 from optvr.compiler.feasibility.constraint import Constraint
-from optvr.compiler.symbolic.deadline import attempt
+from optvr.compiler.symbolic.budget import attempt
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.intervals import float_at
 from optvr.compiler.symbolic.sampling import PLAIN, sample
@@ -18,9 +17,9 @@ from optvr.spec.definition import Definition, Opaque
 from optvr.spec.formula_text import read_formula
 from optvr.spec.front_end import ADDITIVE_H
 from optvr.spec.located import locate
+from optvr.spec.parser import parse
 from optvr.spec.printing import spec_text
 from optvr.spec.symbols import MU_G, F, Scope
-from optvr.spec.syntax import parse
 
 # Says whether a definition passes without a warning, within a time limit.
 Judge = Callable[[Definition, float], bool]
@@ -50,13 +49,10 @@ def _shifted(definition: Definition, passes: Judge, time_limit: float) -> str | 
     """h with a constant added to g, which keeps the variance (the paper's Lemma 1)."""
     if isinstance(definition.h, Opaque):
         return None
-    stop = time.monotonic() + time_limit / 2
     written = definition.h_text or spec_text(_in_terms_of_f(definition.h.expr, definition))
-    for shift in _shifts(definition, time_limit / 4):
-        text = _shift_text(written, shift)
-        if (left := stop - time.monotonic()) > 0 and _h_passes(text, definition, passes, left):
-            return text
-    return None
+    texts = (_shift_text(written, shift) for shift in _shifts(definition, time_limit / 4))
+    passing = (text for text in texts if _h_passes(text, definition, passes, time_limit / 2))
+    return attempt(time_limit, lambda: next(passing, None), None)
 
 
 def _positive(definition: Definition, passes: Judge, time_limit: float) -> tuple[str, ...] | None:

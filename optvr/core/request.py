@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from optvr.core.rows import RowExpr, inputs_of
+from optvr.core.rows import RowExpr, Use, uses_of
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,12 @@ class Outcome:
     factors: tuple[tuple[int, ...], ...]
 
     @cached_property
-    def inputs(self) -> tuple[tuple[str, str | None], ...]:
-        """Each column read, with the text that it is compared with, or None for its number."""
-        return tuple(dict.fromkeys(use for expr in self.responses for use in inputs_of(expr)))
+    def uses(self) -> tuple[Use, ...]:
+        return tuple(dict.fromkeys(use for expr in self.responses for use in uses_of(expr)))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for name, _ in self.inputs))
+        return tuple(dict.fromkeys(use.column for use in self.uses))
 
 
 @dataclass(frozen=True)
@@ -62,29 +61,28 @@ class Request:
     def responses(self) -> tuple[RowExpr, ...]:
         return tuple(dict.fromkeys(expr for own in self.outcomes for expr in own.responses))
 
-    @cached_property
-    def comparisons(self) -> tuple[tuple[str, str], ...]:
-        """Each column that a response compares with a text, and that text."""
-        uses = dict.fromkeys(use for outcome in self.outcomes for use in outcome.inputs)
-        return tuple((name, text) for name, text in uses if text is not None)
+    def uses(self, *kinds: str) -> list[Use]:
+        """The responses' uses of columns that are of these kinds."""
+        uses = dict.fromkeys(use for outcome in self.outcomes for use in outcome.uses)
+        return [use for use in uses if use.kind in kinds]
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
         """The columns whose values name things."""
         roles = (self.variant, self.unit, self.cluster, self.folds, *self.strata, *self.by)
-        names = (*roles, *(name for name, _ in self.comparisons))
+        names = (*roles, *(use.column for use in self.uses("equality", "pattern")))
         return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
 
     @cached_property
     def numbers(self) -> tuple[str, ...]:
         """The columns that must hold numbers."""
-        uses = (use for outcome in self.outcomes for use in outcome.inputs)
-        return tuple(dict.fromkeys(name for name, text in uses if text is None))
+        return tuple(use.column for use in self.uses("number"))
 
     @cached_property
     def measures(self) -> tuple[str, ...]:
         """The columns that are read as numbers if they can be."""
-        return tuple(dict.fromkeys((*self.numbers, *self.covariates)))
+        tested = (use.column for use in self.uses("presence"))
+        return tuple(dict.fromkeys((*self.numbers, *self.covariates, *tested)))
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

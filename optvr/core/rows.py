@@ -1,27 +1,26 @@
 """Per-unit expressions: the small tree that every engine evaluates on a row.
 
 A missing operand gives a missing result, also in comparisons, `min`, `max` and the condition of
-`where`. Only `coalesce` and the branch of `where` that is not taken absorb one. An operation that
-is undefined on a row (x / 0, the log of 0, an infinite power) is missing too. Comparisons and
-logic give 0 or 1.
+`where`. Only `coalesce`, `missing` and the branch of `where` that is not taken absorb one. An
+operation that is undefined on a row (x / 0, the log of 0, an infinite power) is missing too.
+Comparisons and logic give 0 or 1.
+
+Besides arithmetic and logic, a `Call` may be one of these:
+
+    in(x, item, ...)                        the items are all numbers, or all texts
+    like(column, text)                      a backslash in the text escapes %, _ or itself
+    missing(x), null()                      whether x is missing; the missing value
+    quantile(x, level, among)               a whole response, over the rows where `among` holds
+    cap(x, upper, lower, nonzero, among)    the levels 1 and 0 leave that end as it is
+    resolved(written, computed)             a quantile or a cap, once its threshold is known
 """
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Context
 from fractions import Fraction
-
-# Operator name to its number of operands; None is two or more.
-OPERATORS: Mapping[str, int | None] = {
-    **dict.fromkeys(["neg", "not", "abs", "log", "log1p", "exp", "sqrt"], 1),
-    **dict.fromkeys(["add", "sub", "mul", "div", "pow"], 2),
-    **dict.fromkeys(["lt", "le", "gt", "ge", "eq", "ne"], 2),
-    **dict.fromkeys(["and", "or", "min", "max", "coalesce"], None),
-    "where": 3,
-}
+from typing import Literal, NamedTuple
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Number:
 
 @dataclass(frozen=True)
 class Text:
-    """A string literal. It stands only opposite a `Column`, in `eq` or `ne`."""
+    """A string literal. It stands only opposite a `Column`, in `eq`, `ne`, `in` or `like`."""
 
     value: str
 
@@ -47,34 +46,94 @@ class Call:
     args: tuple[RowExpr, ...]
 
 
-RowExpr = Column | Number | Text | Call
+@dataclass(frozen=True)
+class ByGroup:
+    """A number for each group of rows, and 0 for any other row.
+
+    Each of the `keys` has a label's key for each of the `columns`, or None for a missing label.
+    """
+
+    columns: tuple[str, ...]
+    keys: tuple[tuple[str | None, ...], ...]
+    values: tuple[float, ...]
+
+
+RowExpr = Column | Number | Text | Call | ByGroup
+
+ZERO, ONE, NULL = Number(Fraction(0)), Number(Fraction(1)), Call("null", ())
+THRESHOLDS = ("quantile", "cap")
+
+
+class Use(NamedTuple):
+    """One way in which an expression reads a column."""
+
+    column: str
+    kind: Literal["number", "presence", "equality", "pattern"]
+    text: str = ""
+
+
+def call(op: str, *args: RowExpr) -> Call:
+    return Call(op, args)
+
+
+def operands(expr: RowExpr, *ops: str) -> tuple[RowExpr, ...]:
+    """Those of a call of one of these operators, and none for anything else."""
+    return expr.args if isinstance(expr, Call) and expr.op in ops else ()
+
+
+def walk(expr: RowExpr) -> Iterator[RowExpr]:
+    """Every part of the expression as it was written, outermost first."""
+    if resolved := operands(expr, "resolved"):
+        expr = resolved[0]
+    yield expr
+    for arg in expr.args if isinstance(expr, Call) else ():
+        yield from walk(arg)
 
 
 def columns_of(expr: RowExpr) -> tuple[str, ...]:
     """The columns that `expr` reads, in order of first use."""
-    if isinstance(expr, Column):
-        return (expr.name,)
-    if isinstance(expr, Call):
-        return tuple(dict.fromkeys(name for arg in expr.args for name in columns_of(arg)))
-    return ()
+    return tuple(dict.fromkeys(part.name for part in walk(expr) if isinstance(part, Column)))
 
 
-def text_comparison(expr: RowExpr) -> tuple[str, str] | None:
-    """The column and the text, if `expr` compares the one with the other."""
+def text_comparison(expr: RowExpr) -> tuple[str, list[str]] | None:
+    """The column and the texts, if `expr` compares the one with the others."""
     args = expr.args if isinstance(expr, Call) else ()
     texts = [arg.value for arg in args if isinstance(arg, Text)]
-    return (columns_of(expr)[0], texts[0]) if texts else None
+    return (columns_of(expr)[0], texts) if texts else None
 
 
-def inputs_of(expr: RowExpr) -> Iterator[tuple[str, str | None]]:
-    """Each use of a column, with the text that it is compared with, or None for its number."""
+def tested_column(expr: RowExpr) -> str | None:
+    """The column, if `expr` asks whether one is missing. It may then be of any type."""
+    return next((x.name for x in operands(expr, "missing") if isinstance(x, Column)), None)
+
+
+def uses_of(expr: RowExpr) -> Iterator[Use]:
     if isinstance(expr, Column):
-        yield expr.name, None
+        yield Use(expr.name, "number")
+    elif name := tested_column(expr):
+        yield Use(name, "presence")
     elif comparison := text_comparison(expr):
-        yield comparison
+        name, texts = comparison
+        yield from (
+            Use(name, "pattern" if operands(expr, "like") else "equality", t) for t in texts
+        )
     elif isinstance(expr, Call):
-        for arg in expr.args:
-            yield from inputs_of(arg)
+        for arg in expr.args[:1] if expr.op == "resolved" else expr.args:
+            yield from uses_of(arg)
+
+
+def filters_among(responses: Sequence[RowExpr]) -> list[RowExpr]:
+    """The responses that say which units count in another."""
+    conditions = {own[0] for r in responses if (own := operands(r, "where")) and own[2] == ZERO}
+    conditions |= {own[2] for r in responses if (own := operands(r, "quantile"))}
+    return [response for response in responses if response in conditions]
+
+
+def outcomes_among(responses: Sequence[RowExpr]) -> list[RowExpr]:
+    """What the responses measure, with their filters taken out."""
+    filters = filters_among(responses)
+    everyone: dict[RowExpr, RowExpr] = dict.fromkeys(filters, ONE)
+    return [substitute(own, everyone) for own in responses if own not in filters]
 
 
 def substitute(expr: RowExpr, replacements: Mapping[RowExpr, RowExpr]) -> RowExpr:
@@ -84,65 +143,3 @@ def substitute(expr: RowExpr, replacements: Mapping[RowExpr, RowExpr]) -> RowExp
     if isinstance(expr, Call):
         return Call(expr.op, tuple(substitute(arg, replacements) for arg in expr.args))
     return expr
-
-
-# Operator name to its spelling and how tightly it binds.
-_INFIX = {
-    "or": (" or ", 1),
-    "and": (" and ", 2),
-    "lt": (" < ", 4),
-    "le": (" <= ", 4),
-    "gt": (" > ", 4),
-    "ge": (" >= ", 4),
-    "eq": (" == ", 4),
-    "ne": (" != ", 4),
-    "add": (" + ", 5),
-    "sub": (" - ", 5),
-    "mul": (" * ", 6),
-    "div": (" / ", 6),
-    "pow": ("^", 8),
-}
-_PREFIX = {"not": ("not ", 3), "neg": ("-", 7)}
-_ATOM = 9
-RESERVED_WORDS = frozenset({"and", "or", "not", "True", "False", "true", "false"})
-
-
-def render(expr: RowExpr) -> str:
-    """`expr` as spec text that means the same."""
-    return _render(expr)[0]
-
-
-def _render(expr: RowExpr) -> tuple[str, int]:
-    if isinstance(expr, Column):
-        plain = expr.name.isidentifier() and expr.name not in RESERVED_WORDS
-        return (expr.name if plain else f"col({_quote(expr.name)})"), _ATOM
-    if isinstance(expr, Text):
-        return _quote(expr.value), _ATOM
-    if isinstance(expr, Number):
-        return _render_number(expr.value)
-    if expr.op in _PREFIX:
-        sign, rank = _PREFIX[expr.op]
-        return sign + _operand(expr.args[0], rank), rank
-    if expr.op in _INFIX:
-        sign, rank = _INFIX[expr.op]
-        first = _operand(
-            expr.args[0], rank if expr.op in ("add", "sub", "mul", "div") else rank + 1
-        )
-        return sign.join([first, *(_operand(arg, rank + 1) for arg in expr.args[1:])]), rank
-    return f"{expr.op}({', '.join(map(render, expr.args))})", _ATOM
-
-
-def _render_number(value: Fraction) -> tuple[str, int]:
-    decimal = Context(prec=400).divide(value.numerator, value.denominator)
-    if decimal != value:
-        return f"{value.numerator} / {value.denominator}", _INFIX["div"][1]
-    return format(decimal, "g"), _ATOM if value >= 0 else _PREFIX["neg"][1]
-
-
-def _operand(expr: RowExpr, least_rank: int) -> str:
-    text, rank = _render(expr)
-    return text if rank >= least_rank else f"({text})"
-
-
-def _quote(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)

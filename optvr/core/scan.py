@@ -3,11 +3,12 @@
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from optvr.core.curves import Cap, Curve
 from optvr.core.moments import Floats, Ints, Moments
 from optvr.core.request import Request
 
@@ -18,7 +19,7 @@ Label = str | int | float | bool | None
 MAX_LEVELS = 64
 MIN_LEVEL_ROWS = 5
 GOLDEN_STEP = 2_654_435_761  # 2^32 over the golden ratio
-_SAMPLE_VALUES = 24_000_000
+_SAMPLE_VALUES = 12_000_000
 
 
 class Cell(NamedTuple):
@@ -40,6 +41,7 @@ class Note(NamedTuple):
 
     text: str
     metric: str | None = None
+    may_explain: bool = False  # why the metric has no estimate
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,25 @@ class Feature:
     origin: float = 0.0
 
 
+class Group(NamedTuple):
+    """The rows with these labels. `keys` spells them as the source does in a `ByGroup`."""
+
+    labels: tuple[Label, ...]
+    keys: tuple[str | None, ...]
+    curve: Curve
+
+
+class Quantile(NamedTuple):
+    """One arm's quantile. An error in the mean of its response is `slope` times one in level."""
+
+    curve: Curve
+    slope: float
+
+
+# By segment, arm, and the arm that it is compared with, or None where that makes no difference.
+Quantiles = Mapping[tuple[tuple[Label, ...], Label, Label], Quantile]
+
+
 @dataclass(frozen=True)
 class Table:
     """One outcome's summary, with a first axis over `Scan.cells`.
@@ -68,6 +89,8 @@ class Table:
     `low` and `high` are the least and greatest of each term over the rows of `moments`.
     `missing` counts the units with a missing or infinite response. Unless they were dropped,
     the rest of a cell that has any is meaningless; other cells and tables are not affected.
+
+    `quantiles` has an entry for each response that is one, by its place.
     """
 
     origin: Floats
@@ -75,6 +98,8 @@ class Table:
     low: Floats
     high: Floats
     missing: Ints
+    quantiles: Mapping[int, Quantiles] = field(default_factory=dict)
+    caps: tuple[Cap, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,9 @@ def summarize_splits(rows: Sequence[Estimate]) -> ErrorRates:
         for kind in ("", "_unadjusted")
     )
     squares, plain = ((column(name) - null) ** 2 for name in ("effect", "effect_unadjusted"))
+    if not (squares.any() and plain.any()):
+        why = " ".join(good[0].warnings[:1])
+        raise UndefinedError(f"Metric `{good[0].metric}` has no error in any split. {why}".strip())
     error, left = math.sqrt(squares.mean()), float(squares.mean() / plain.mean())
     smoothed = (misses + 1) / (count + 2)  # so that no misses do not read as no uncertainty
     warnings = [f"{len(rows) - count} splits gave no estimate. {reason}"] if reason else []

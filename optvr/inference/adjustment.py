@@ -10,6 +10,7 @@ from optvr.core.errors import UndefinedError
 from optvr.core.moments import Floats, Moments
 from optvr.core.options import Options
 from optvr.inference.calibration import blend
+from optvr.inference.cancellation import require_cancellation
 from optvr.inference.comparison import Comparison
 from optvr.inference.contrast import NOISE, Contrast, average, contrast
 from optvr.inference.crossfit import CrossFit
@@ -161,6 +162,9 @@ def _apply_h(
             f"h is undefined where g has the mean {g1:.6g} in treatment and {g0:.6g} in control. "
             "Use the additive h, f - g1 + g0, or another g"
         )
+    require_cancellation(
+        comparison, means[:, :p], list(means[:, p] + g_origin), abs(found.variance) ** 0.5
+    )
     return found, found.effect - float(local.value - v_g * (means[1, p] - means[0, p])), v_g
 
 

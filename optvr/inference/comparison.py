@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from itertools import compress
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from optvr.compiler.linearize import Linearization
 from optvr.core.errors import UndefinedError
 from optvr.core.moments import Floats, Ints, Mask, Moments
 from optvr.core.request import RANDOM_ARM, WHOLE_TABLE
-from optvr.core.scan import Label, Scan
+from optvr.core.row_printing import render
+from optvr.core.scan import Label, Quantile, Quantiles, Scan
 from optvr.inference.arms import label_order, sort_labels
 from optvr.inference.clusters import as_units, size_squares
 
 ARM_NAMES = ("control", "treatment")
+_BEYOND_A_QUANTILE = 5
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,14 @@ class Pair:
         count = min(count, len(self.folds))
         index = np.vstack([self.index[:2], self.index[2] % count])
         return replace(self, folds=list(range(count)), index=index)
+
+
+def quantiles_of(found: Quantiles, pair: Pair) -> list[Quantile | None]:
+    """The control's and the treatment's. An arm with no values has none."""
+    return [
+        found.get((pair.segment, arm, other)) or found.get((pair.segment, arm, None))
+        for arm, other in (pair.arms, pair.arms[::-1])
+    ]
 
 
 def whole_table(scan: Scan) -> Pair:
@@ -133,6 +143,11 @@ class Comparison:
         raw = table.moments.at(pair.cells)
         self.n = pair.by_stratum(raw.n)
         self._require_rows()
+        # Segments that are pooled to train a model share no quantile, and need none for that.
+        is_pooled = len(pair.segment) < len(scan.request.by)
+        self.quantiles = {
+            k: self._quantile(k, q) for k, q in table.quantiles.items() if not is_pooled
+        }
         self.cells = self.arranged(raw)
         self.arms = self.cells.total(axis=2)
         self.units = pair.by_stratum(scan.units[pair.cells])
@@ -182,6 +197,22 @@ class Comparison:
                     'the same shares, or leave such strata out with missing="drop"'
                 )
 
+    def _quantile(self, term: int, found: Quantiles) -> list[Quantile]:
+        """The control's and the treatment's, if each has enough values on both sides of it."""
+        arms = quantiles_of(found, self.pair)
+        for name, own in zip(self.arm_names, arms, strict=True):
+            count, level = (own.curve.count, own.curve.level) if own else (0, 0.5)
+            needed = ceil(_BEYOND_A_QUANTILE / min(level, 1 - level) - 1e-6)
+            if count < needed:
+                raise self.undefined(
+                    f"`{render(list(self.metric.responses.values())[term])}` has too little data "
+                    f"behind it: {name} has {count:,} values, and an interval needs "
+                    f"{_BEYOND_A_QUANTILE} on each side of the quantile"
+                    + f", or {needed:,} in all. Use more data, or a level nearer 0.5"
+                    * bool(own)
+                )
+        return list(filter(None, arms))
+
     @cached_property
     def terms(self) -> Moments:
         """The terms and any given g, by (stratum, arm), with no rounding noise in a constant."""
@@ -193,7 +224,10 @@ class Comparison:
     @cached_property
     def means(self) -> Floats:
         """The terms' means in each arm, with the strata weighted by their size."""
-        return np.tensordot(self.shares, self.terms.mean[..., : self.p], axes=1)
+        means = np.tensordot(self.shares, self.terms.mean[..., : self.p], axes=1)
+        for term, arms in self.quantiles.items():
+            means[:, term] = [own.curve.quantile - self.origin[term] for own in arms]
+        return means
 
     @cached_property
     def squares(self) -> dict[int, int]:

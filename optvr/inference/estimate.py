@@ -12,6 +12,7 @@ from optvr.core.options import Options
 from optvr.inference.checks import ALARM
 from optvr.inference.contrast import Contrast, average
 from optvr.inference.intervals import interval
+from optvr.inference.quantiles import inverted, mass_warnings
 from optvr.inference.result import Estimate
 from optvr.inference.stages import Attempt, Solution, Task
 from optvr.inference.warnings import warnings_for
@@ -30,14 +31,16 @@ def to_row(repeats: Sequence[Attempt], options: Options, alerts: Sequence[str]) 
     heading, solutions = _heading(repeats[0].task, options, alerts), []
     for attempt in repeats:
         if isinstance(attempt.solution, UndefinedError):
-            return Row(replace(heading, reason=str(attempt.solution)))
+            return Row(
+                replace(heading, reason=" ".join([str(attempt.solution), *_causes(attempt.task)]))
+            )
         solutions.append(attempt.solution)
     first = solutions[0]
     found = average([own.adjustment.contrast for own in solutions], independent=False)
-    n, null = first.comparison.n.sum(), heading.null_value
-    adjusted, plain = (
-        interval(own, null, n, options, options.alpha) for own in (found, first.plain)
-    )
+    n, null, base = first.comparison.n.sum(), heading.null_value, first.plain
+    if first.comparison.quantiles:
+        found, base = (inverted(first.comparison, own, first.plain) for own in (found, base))
+    adjusted, plain = (interval(own, null, n, options, options.alpha) for own in (found, base))
     statistics = [float(x) if np.isfinite(x) else None for x in first.comparison.local.statistics]
     estimate = replace(
         heading,
@@ -46,16 +49,22 @@ def to_row(repeats: Sequence[Attempt], options: Options, alerts: Sequence[str]) 
         ci_lower=adjusted.lower,
         ci_upper=adjusted.upper,
         pvalue=adjusted.pvalue,
-        effect_unadjusted=first.plain.effect,
-        std_error_unadjusted=math.sqrt(first.plain.variance),
+        effect_unadjusted=base.effect,
+        std_error_unadjusted=math.sqrt(base.variance),
         ci_lower_unadjusted=plain.lower,
         ci_upper_unadjusted=plain.upper,
-        variance_reduction=1 - found.variance / first.plain.variance,
+        variance_reduction=1 - found.variance / base.variance if base.variance else 0.0,
         statistic_control=statistics[0] if statistics else None,
         statistic_treatment=statistics[1] if statistics else None,
         warnings=(*_warnings(repeats[0], first), *heading.warnings),
     )
     return Row(_with_model(estimate, solutions) if options.covariates else estimate, found, n)
+
+
+def _causes(task: Task) -> Iterator[str]:
+    """Of the row's warnings, those that may be why it has no estimate."""
+    yield from (n.text for n in task.scan.notes if n.may_explain and n.metric == task.metric.name)
+    yield from mass_warnings(task)
 
 
 def _heading(task: Task, options: Options, alerts: Sequence[str]) -> Estimate:
@@ -87,7 +96,8 @@ def _heading(task: Task, options: Options, alerts: Sequence[str]) -> Estimate:
         dropped_treatment=int(dropped[1] + pair.unmatched[1]),
         n_clusters_control=clusters and clusters[0],
         n_clusters_treatment=clusters and clusters[1],
-        warnings=(*notes, *alerts),
+        warnings=(*notes, *mass_warnings(task), *alerts),
+        caps=tuple(cap._asdict() for cap in scan.tables[outcome].caps),
         null_value=metric.null_value,
         alpha=options.alpha,
         alternative=options.alternative,
@@ -102,6 +112,9 @@ def _warnings(attempt: Attempt, solution: Solution) -> Iterator[str]:
     if solution.leak:
         yield solution.leak
     yield from solution.adjustment.warnings
+    if solution.adjustment.contrast is not solution.plain:
+        diagnostics = attempt.task.metric.proof.diagnostics
+        yield from (d.message for d in diagnostics if d.code == "singular-at-no-effect")
 
 
 def _with_model(estimate: Estimate, solutions: Sequence[Solution]) -> Estimate:

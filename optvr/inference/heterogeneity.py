@@ -24,9 +24,9 @@ def heterogeneity(rows: Sequence[Row]) -> Iterator[Check]:
 
 def _check(metric: str, arm: Label, rows: Sequence[Row]) -> Check:
     first, subject = rows[0].estimate, f"The effect of {arm!r} on `{metric}`"
-    contrasts = [row.contrast for row in rows if row.contrast]
+    contrasts = [row.contrast for row in rows if row.contrast and row.contrast.variance > 0]
     if len(contrasts) < 2:
-        message = f"{subject} is estimated in fewer than two segments."
+        message = f"{subject} has a standard error in fewer than two segments."
         return Check(name=NAME, status="skipped", message=message, metric=metric, variant=arm)
     plain = [(c.effect - (first.null_value or 0), c.variance**0.5) for c in contrasts]
     logged = [c.scale.logged(*own) for c, own in zip(contrasts, plain, strict=True)]

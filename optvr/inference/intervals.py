@@ -32,7 +32,7 @@ def interval(
     else:
         reach = -special.stdtrit(found.df, alpha / sides)
         pvalue = sides * special.stdtr(found.df, -z)
-    lower, upper = found.scale.bounds(found.effect - start, reach * error)
+    lower, upper = found.scale.bounds(found.effect - start, error, reach)
     return Interval(
         -math.inf if options.alternative == "less" else float(start + lower),
         math.inf if options.alternative == "greater" else float(start + upper),

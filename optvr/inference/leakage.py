@@ -6,7 +6,8 @@ since the arms differ in it only as much as they do in the outcome.
 
 import numpy as np
 
-from optvr.core.rows import columns_of, render
+from optvr.core.row_printing import render
+from optvr.core.rows import columns_of, filters_among
 from optvr.inference.features import Regression
 
 _TRACE = 0.005  # of the variance
@@ -26,10 +27,12 @@ def leak_in(regression: Regression, r_squared: float | None) -> str | None:
         return None
     left = (total - explained) * df / (df - rank)
     covariates = set(comparison.scan.request.covariates)
-    for term, expr in enumerate(comparison.metric.responses.values()):
+    responses = list(comparison.metric.responses.values())
+    filters = filters_among(responses)
+    for term, expr in enumerate(responses):
         # A stable denominator may be a covariate, and has a warning of its own.
         is_outcome = not (covariates & set(columns_of(expr)) or comparison.constant[:, term].all())
-        if is_outcome and left[term] < _TRACE * total[term]:
+        if is_outcome and expr not in filters and left[term] < _TRACE * total[term]:
             return _warning(regression, along[:, term], f"`{render(expr)}`")
     # A model follows the log or the square of an outcome less closely, but far better than a line.
     if r_squared is not None and 1 - r_squared < min(_CURVED_TRACE, left[-1] / total[-1] / 3):

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 from optvr.core.errors import DataError
 from optvr.core.request import Outcome
-from optvr.core.rows import Column, RowExpr, columns_of, render
+from optvr.core.row_printing import render
+from optvr.core.rows import RowExpr, filters_among
 from optvr.core.scan import Label, Scan
 from optvr.core.source import Source
+from optvr.inference.gap_hints import gap_hints
 from optvr.inference.result import Check
 
 _DROP = 'missing="drop" (--missing drop)'
@@ -39,12 +41,11 @@ def require_complete(source: Source, scan: Scan, arms: list[Label]) -> None:
             lacking, where = _plain_responses(outcome), ""
             if gap := source.find_gap(scan, place, arms):
                 lacking, where = [gap[0]], f", such as {gap[1]}"
-            column = render(Column(next(iter(columns_of(lacking[0])), "y")))
+            hints = dict.fromkeys(hint for expr in lacking[:3] for hint in gap_hints(expr))
             raise DataError(
                 f"Metric `{outcome.name}`: {' or '.join(f'`{render(e)}`' for e in lacking)} is "
                 f"missing, infinite or undefined in {_rows(counts.total())} ({_by_arm(counts)})"
-                f"{where}. If an empty value means zero, say so in the spec: "
-                f"coalesce({column}, 0). To leave those rows out and have them reported, "
+                f"{where}. {' '.join(hints)} To leave those rows out and have them reported, "
                 f"use {_DROP}."
             )
 
@@ -74,7 +75,11 @@ def dropped_rows(scan: Scan, arms: list[Label]) -> list[Check]:
 
 
 def _plain_responses(outcome: Outcome) -> list[RowExpr]:
-    return [e for e, own in zip(outcome.responses, outcome.factors, strict=True) if len(own) == 1]
+    pairs, filters = (
+        zip(outcome.responses, outcome.factors, strict=True),
+        filters_among(outcome.responses),
+    )
+    return [expr for expr, own in pairs if len(own) == 1 and expr not in filters]
 
 
 def _rows(count: int) -> str:

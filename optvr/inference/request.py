@@ -7,7 +7,7 @@ from optvr.compiler.compiled import CompiledMetric
 from optvr.core.errors import DataError
 from optvr.core.options import Options
 from optvr.core.request import Outcome, Request
-from optvr.core.rows import Call, Column, RowExpr, columns_of
+from optvr.core.rows import Call, Column, RowExpr, columns_of, filters_among
 from optvr.core.rules import names_of
 from optvr.learners.base import DEFAULT_FOLDS
 
@@ -57,7 +57,9 @@ def _refuse_arm(request: Request, g: str | None) -> None:
 
 
 def _refuse_outcomes(metric: CompiledMetric, predictors: tuple[str, ...]) -> None:
-    for expr in metric.responses.values():
+    responses = list(metric.responses.values())
+    filters = filters_among(responses)
+    for expr in (own for own in responses if own not in filters):
         columns = _measured(expr)
         if columns and set(columns) <= set(predictors):
             raise DataError(

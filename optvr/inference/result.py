@@ -55,6 +55,7 @@ class Estimate:
     n_clusters_treatment: int | None = None
     ci_lower_adjusted: float | None = None  # excludes the null where `pvalue_adjusted` rejects it
     ci_upper_adjusted: float | None = None
+    caps: tuple[Mapping[str, str | float | None], ...] = ()  # each with the fields of `Cap`
     predictions: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
 

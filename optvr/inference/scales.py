@@ -30,9 +30,9 @@ class Scale:
         """The test statistic of an estimate that lies this far from the null."""
         return distance / error
 
-    def bounds(self, distance: float, margin: float) -> tuple[float, float]:
-        """The interval, as distances from the null. `margin` is its half-width to first order."""
-        return distance - margin, distance + margin
+    def bounds(self, distance: float, error: float, reach: float) -> tuple[float, float]:
+        """The interval, as distances from the null, for the critical value `reach`."""
+        return distance - reach * error, distance + reach * error
 
 
 LINEAR = Scale()
@@ -53,8 +53,8 @@ class LogScale(Scale):
         value, error = self.logged(distance, error)
         return math.copysign(value / error, distance)
 
-    def bounds(self, distance: float, margin: float) -> tuple[float, float]:
-        value, margin = self.logged(distance, margin)
+    def bounds(self, distance: float, error: float, reach: float) -> tuple[float, float]:
+        value, margin = self.logged(distance, reach * error)
         with np.errstate(over="ignore"):
             lower, upper = np.sort(self.factor * np.expm1([value - margin, value + margin]))
         return lower, upper
@@ -79,8 +79,8 @@ class FiellerScale(Scale):
         growth = max(1 + 2 * self.cross * d + self.square * d**2, np.finfo(float).eps)
         return distance * abs(self.baseline) / (error * math.sqrt(growth))
 
-    def bounds(self, distance: float, margin: float) -> tuple[float, float]:
-        k = (margin / (self.factor * self.baseline)) ** 2
+    def bounds(self, distance: float, error: float, reach: float) -> tuple[float, float]:
+        k = (reach * error / (self.factor * self.baseline)) ** 2
         shift = self.ratio - 1 - distance / self.factor
         # The ends solve (d - shift)^2 = k (1 + 2 cross d + square d^2).
         a, b, c = 1 - k * self.square, shift + k * self.cross, shift**2 - k
@@ -102,7 +102,7 @@ def scale_for(
     metric, local = comparison.metric, comparison.local
     factor, null = metric.proof.ratio_factor, metric.null_value
     effect = float(local.value) if effect is None else effect
-    if factor is None or null is None or not local.v[0].any():
+    if factor is None or null is None or comparison.quantiles or not local.v[0].any():
         return LINEAR, effect
     ratio, gamma = 1 + (float(local.value) - null) / factor, comparison.gamma
     on_control = gamma / (1 - gamma + gamma * ratio) if shared and ratio > 0 else 0.0
@@ -115,6 +115,7 @@ def scale_for(
         v = np.dstack([v, np.multiply.outer([-1, 0, 0, on_control], SIGNS) / factor])
     found = covariance(comparison, arms, v)
     is_clear = max(found[1, 1], found[2, 2]) < SURE_SIGN**-2 or _has_one_sign(comparison, relative)
+    is_clear = is_clear or metric.effect_kind == "odds_ratio"
     if is_clear and min(ratio, baseline, 1 + (effect - null) / factor) > 0:
         return LogScale(factor, ratio, baseline), effect
     cross, square = found[[0, 3], 3] / max(found[0, 0], np.finfo(float).tiny)

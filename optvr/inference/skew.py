@@ -7,7 +7,7 @@ skews cancel.
 
 import numpy as np
 
-from optvr.core.rows import render
+from optvr.core.row_printing import render
 from optvr.inference.comparison import Comparison
 from optvr.inference.contrast import Contrast
 
@@ -21,7 +21,7 @@ def skew_warnings(comparison: Comparison, plain: Contrast) -> list[str]:
     spreads = np.sqrt(np.maximum(np.einsum("wpp->wp", whole.cross), 0) / whole.n[:, None])
     term = int(np.abs(v * spreads).sum(axis=0).argmax())
     variances = np.maximum(np.einsum("wp,wpq,wq->w", v, whole.cross, v), 0) / whole.n**2
-    if not (spreads[:, term].all() and variances.any()):
+    if term in comparison.quantiles or not (spreads[:, term].all() and variances.any()):
         return []
     # The larger arm shows the shape best, and both arms are taken to have it.
     skewness = np.average(_skewness(comparison, term, spreads[:, term]), weights=whole.n)

@@ -5,16 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from optvr.core.errors import UndefinedError
-from optvr.core.rows import columns_of, render
+from optvr.core.row_printing import render
+from optvr.core.rows import columns_of, filters_among, outcomes_among
 from optvr.inference.comparison import ARM_NAMES, Comparison
 from optvr.inference.contrast import Contrast, magnitude
 from optvr.inference.skew import skew_warnings
-from optvr.inference.variance import covariance
+from optvr.inference.variance import SIGNS, covariance
 
 FEW_UNITS = 20
 FEW_EVENTS = 20
 DOMINANT_SHARE = 0.25
 POLE_ERRORS = 4
+_FILTER_Z = 2.81  # p = 0.005
 _DOUBT = "so the interval may not cover as stated"
 
 
@@ -24,6 +26,7 @@ def warnings_for(comparison: Comparison, plain: Contrast) -> list[str]:
         *(list(_shapes(comparison)) or skew_warnings(comparison, plain)),
         *_poles(comparison),
         *_covariates(comparison),
+        *_filters(comparison),
     ]
     if plain.variance < 1e-10 * magnitude(comparison):
         found.append(
@@ -60,6 +63,8 @@ def _shapes(comparison: Comparison) -> Iterator[str]:
 
 
 def _shape(comparison: Comparison, arm: int, term: int) -> str | None:
+    if term in comparison.quantiles:
+        return None
     whole = comparison.terms.at((slice(None), arm)).columns(slice(term, term + 1)).total()
     n, mean, squares = float(whole.n), whole.mean[0], whole.cross[0, 0]
     low, high = comparison.low[arm, term], comparison.high[arm, term]
@@ -126,7 +131,11 @@ def _reads(comparison: Comparison, pole: int) -> str:
 
 
 def _covariates(comparison: Comparison) -> Iterator[str]:
-    read = {name for expr in comparison.metric.responses.values() for name in columns_of(expr)}
+    read = {
+        name
+        for expr in outcomes_among(list(comparison.metric.responses.values()))
+        for name in columns_of(expr)
+    }
     used = {feature.column for feature in comparison.scan.features}
     for name in comparison.scan.request.covariates:
         if name in read:
@@ -136,3 +145,19 @@ def _covariates(comparison: Comparison) -> Iterator[str]:
             )
         if name not in used:
             yield f"The covariate `{name}` was not used: none of its values is common enough."
+
+
+def _filters(comparison: Comparison) -> Iterator[str]:
+    responses = list(comparison.metric.responses.values())
+    for condition in filters_among(responses):
+        term = responses.index(condition)
+        terms, shares = comparison.terms.columns(slice(term, term + 1)), comparison.means[:, term]
+        variance = covariance(comparison, terms, SIGNS[None])[0, 0]
+        if np.diff(shares)[0] ** 2 > max(_FILTER_Z**2 * variance, 1e-20):
+            control, treated = shares + comparison.origin[term]
+            yield (
+                f"The filter on {', '.join(f'`{name}`' for name in columns_of(condition))} passes "
+                f"{control:.1%} of the control arm and {treated:.1%} of the treatment arm, which "
+                "differ beyond chance. The treatment may change who passes, and then the metric "
+                "compares different kinds of units. Filter on what was fixed before assignment."
+            )

@@ -42,7 +42,8 @@ def accept_guess(grid: Grid, request: Request) -> tuple[Note, ...]:
 
 
 def _why_it_matters(name: str, cell: str, request: Request) -> str | None:
-    if any(column == name and not text.isascii() for column, text in request.comparisons):
+    texts = [use for use in request.uses("equality", "pattern") if use.column == name]
+    if any(not use.text.isascii() or (use.kind == "pattern" and "_" in use.text) for use in texts):
         return "a metric compares the column with text that is not ASCII"
     if name == request.key and request.draws_folds:
         return "the spelling of an id decides its fold"

@@ -1,8 +1,10 @@
 """The outcome of a check, as text, JSON and GitHub annotations."""
 
 import json
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 from optvr.compiler.cancellation import Cancellation
 from optvr.compiler.feasibility.constraint import quote
@@ -32,11 +34,12 @@ def _outcome(review: Review) -> str:
 
 def summary(reviews: Sequence[Review]) -> str:
     counts = Counter[str](review.status for review in reviews if review.is_metric)
-    total, broken = counts.total(), sum(not review.is_metric for review in reviews)
+    total, paths = counts.total(), Counter[str](r.status for r in reviews if not r.is_metric)
     labels = {"ok": "ok", "warning": "with warnings", "error": "rejected"}
     parts = [f"{counts[status]} {label}" for status, label in labels.items() if counts[status]]
     text = f"{_counted(total, 'metric')} checked{': ' if parts else ''}{', '.join(parts)}."
-    return f"{text} {_counted(broken, 'path')} with errors." if broken else text
+    states = {"error": "with errors", "warning": "skipped"}
+    return " ".join([text, *(f"{_counted(n, 'path')} {states[key]}." for key, n in paths.items())])
 
 
 def _counted(count: int, noun: str) -> str:
@@ -92,14 +95,23 @@ def as_github(reviews: Sequence[Review]) -> str:
 
 def _annotation(diagnostic: Diagnostic, review: Review) -> str:
     properties: dict[str, object] = {}
-    if span := diagnostic.span:
-        properties = {"file": span.file or review.file, "line": span.line, "col": span.column}
+    if (span := diagnostic.span) and (file := span.file or review.file):
+        properties = {"file": _in_repository(file), "line": span.line, "col": span.column}
         properties["endColumn"] = span.column + span.length
     properties["title"] = f"optvr {diagnostic.code}"
     listed = ",".join(f"{key}={_escaped(str(value), ':,')}" for key, value in properties.items())
     subject = f"{diagnostic.metric}: " if diagnostic.metric else ""
     message = "\n".join(filter(None, [subject + diagnostic.message, diagnostic.hint]))
     return f"::{diagnostic.severity} {listed}::{_escaped(message)}"
+
+
+def _in_repository(file: str) -> str:
+    """GitHub places an annotation only by a path from the root of the checkout."""
+    path, here = Path(file).resolve(), Path.cwd().resolve()
+    checkouts = (folder for folder in (here, *here.parents) if (folder / ".git").exists())
+    workspace = [Path(name).resolve() for name in [os.environ.get("GITHUB_WORKSPACE")] if name]
+    root = next((own for own in (*workspace, *checkouts, here) if path.is_relative_to(own)), None)
+    return path.relative_to(root).as_posix() if root and path.exists() else file
 
 
 def _escaped(text: str, also: str = "") -> str:

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from optvr.core.scan import Label
@@ -79,6 +79,16 @@ def distinct_digits(values: Iterable[float]) -> int:
 
 def percent_text(share: float | None) -> str:
     return "" if share is None else f"{round(100 * share, 1) + 0.0:.1f}%"
+
+
+def cap_text(cap: Mapping[str, str | float | None]) -> str:
+    ends = [
+        f"{way} to {cap[end]:,.10g} in {cap[f'held_{way}']:,}"
+        for way, end in (("down", "upper"), ("up", "lower"))
+        if cap[end] is not None
+    ]
+    held = f"held {' and '.join(ends)} of" if ends else "0, and so left as it is, in all"
+    return prose(f"Cap: `{cap['expression']}` is {held} {cap['units']:,} units.")
 
 
 def label_text(label: Label) -> str:

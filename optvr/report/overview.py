@@ -76,6 +76,7 @@ class Section:
     notes: Mapping[int, str]
     results: Sequence[Estimate]
     metric: CompiledMetric | None
+    caps: Sequence[str] = ()
 
     @property
     def arms(self) -> list[Arm]:
@@ -177,6 +178,9 @@ def _section(
         notes={number: prose(warning) for warning, number in numbers.items()},
         results=results,
         metric=metric,
+        caps=list(
+            dict.fromkeys(figures.cap_text(cap) for result in results for cap in result.caps)
+        ),
     )
 
 

@@ -72,6 +72,7 @@ def _section(section: Section, columns: Sequence[str]) -> Iterator[Line]:
             yield Line(Text(segment.label, "cyan"), indent=1)
         for arm in segment.arms:
             yield from _arm(arm, columns)
+    yield from (Line(Text(cap, "dim"), indent=2) for cap in section.caps)
     for number, note in section.notes.items():
         yield Line(Text(f"[{number}] Warning: {note}", "yellow"), indent=2)
 

@@ -46,4 +46,9 @@ def rebind(definition: Definition, columns: Mapping[str, str]) -> Definition:
             bound[name] = Call(expr.op, tuple(args))
         else:
             bound[name] = substitute(expr, anywhere)
-    return replace(definition, responses=bound, templates=templates)
+    return replace(
+        definition,
+        responses=bound,
+        templates=templates,
+        written={} if columns else definition.written,
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import sympy as sp
@@ -11,6 +11,7 @@ import sympy as sp
 from optvr.core.errors import Span
 from optvr.core.rows import RowExpr
 from optvr.spec.builder import Formula
+from optvr.spec.located import Located
 
 if TYPE_CHECKING:
     import jax
@@ -32,6 +33,7 @@ class Definition:
 
     `h` may hold the symbol `F` for f. `g1` and `g0` have one symbol for each component of g.
     `spans` has the position of each key, and of the whole metric under "".
+    `written` has the keys that another metric needs in order to refer to this one's statistic.
     """
 
     name: str | None
@@ -50,6 +52,11 @@ class Definition:
     effect_kind: str | None
     templates: Mapping[str, Mapping[str, str]]
     spans: Mapping[str, Span | None]
+    owner: str | None = None
+    tags: tuple[str, ...] = ()
+    better: str | None = None
+    format: str | None = None
+    written: Mapping[str, Located] = field(default_factory=dict)
 
     @property
     def is_symbolic(self) -> bool:

@@ -13,6 +13,7 @@ import yaml
 from optvr.core.errors import Diagnostic, SpecError
 from optvr.spec import limits
 from optvr.spec.decoding import check_code_page
+from optvr.spec.front_end import as_spec
 from optvr.spec.located import Located, Source
 from optvr.spec.model import METRIC
 from optvr.spec.problems import Problems, problem, suggest
@@ -28,7 +29,7 @@ def read_specs(source: Source) -> tuple[list[Located], list[Diagnostic]]:
     problems = Problems()
     with problems.collect():
         documents = _Composer(source, problems).documents()
-        specs = [spec for document in documents for spec in _specs_in(document, problems)]
+        specs = [as_spec(spec) for document in documents for spec in _specs_in(document, problems)]
         if not specs and not problems.found:
             hint = "A file holds one metric, or a list of them under `metrics:`."
             raise problem("empty-spec", "The file defines no metric.", source.span(0, 1), hint)

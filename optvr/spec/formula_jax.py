@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
-from jax.typing import ArrayLike
 
 from optvr.core.errors import Span, SpecError
 from optvr.core.moments import Floats
@@ -17,6 +16,7 @@ from optvr.spec.jaxpr import Lifter, OutOfRange, Unknown
 from optvr.spec.located import line_span
 from optvr.spec.problems import problem
 from optvr.spec.symbols import Scope
+from optvr.spec.traced import Traced
 
 _HINT = (
     "Write f(a, b) and h(a, b, c, d) with jax.numpy, and return one number. a and b are scalars "
@@ -51,10 +51,9 @@ def _read(
     if role == "h":
         members = [None] if g_size is None else range(g_size)
         inputs += [tuple(scope.find(g, m, True, span) for m in members) for g in ("g1", "g0")]
-    on_vectors = _on_vectors(function, [scalars, scalars, g_size is None, g_size is None])
     sizes = [len(symbols) for symbols in inputs]
     try:
-        closed = jax.make_jaxpr(on_vectors)(*map(np.ones, sizes))
+        traced = Traced(function, [scalars, scalars, g_size is None, g_size is None], sizes)
     except Exception as error:  # the user's code can raise anything
         message = f"JAX cannot trace {role}: {_first_line(error)}"
         raise problem("untraceable-function", message, span, _HINT) from None
@@ -62,7 +61,7 @@ def _read(
     symbols = [np.array(group, object) for group in inputs]
     try:
         with reported_as(role, span):
-            (result,) = lifter.run(closed.jaxpr, closed.consts, symbols)
+            (result,) = lifter.run(traced.closed.jaxpr, traced.closed.consts, symbols)
             if not isinstance(result, Unknown):
                 return lifter.builder.finish(sp.S(lifter.exact(result).item()))
     except OutOfRange:
@@ -71,22 +70,8 @@ def _read(
     if result.is_step:
         message = f"{role} uses {result.primitive}, which jumps, so it is not differentiable."
         raise problem(f"{role}-not-differentiable", message, span)
-    _check_differentiable(on_vectors, sizes, role, span)
-    return Opaque(on_vectors, f"`{result.primitive}` has no symbolic form")
-
-
-def _on_vectors(function: JaxFunction, scalar: Sequence[bool]) -> JaxFunction:
-    def wrapped(*vectors: ArrayLike) -> jax.Array:
-        args = (
-            jnp.asarray(v)[0] if one else jnp.asarray(v)
-            for v, one in zip(vectors, scalar, strict=False)
-        )
-        result = jnp.asarray(function(*args))
-        if result.size != 1 or jnp.iscomplexobj(result):
-            raise TypeError(f"it returns {result.dtype}{list(result.shape)}, not one real number")
-        return result.reshape(()).astype(float)
-
-    return wrapped
+    _check_differentiable(traced, sizes, role, span)
+    return Opaque(traced, f"`{result.primitive}` has no symbolic form")
 
 
 def _check_differentiable(

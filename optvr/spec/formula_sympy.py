@@ -47,7 +47,7 @@ def read_sympy(expr: sp.Expr, scope: Scope, role: str, span: Span | None) -> For
             return builder.number(float(node))
         if node.is_Atom:
             raise BuildError("undefined-value", f"holds {node}, which is not a real number")
-        if name in STEP_FUNCTIONS or name == "Piecewise":
+        if name.lower() in STEP_FUNCTIONS or name == "Piecewise":
             raise BuildError(f"{role}-not-differentiable", f"uses {name}, which can jump")
         if isinstance(node, sp.Add):
             return sp.Add(*map(read, node.args))

@@ -1,5 +1,6 @@
 """Syntax trees to sympy formulas."""
 
+import re
 from collections.abc import Callable, Collection
 
 import sympy as sp
@@ -11,9 +12,6 @@ from optvr.spec.syntax import Node, check_arity
 
 _ALIASES = {f"arc{name[1:]}": name for name in CALLS if name[0] == "a" and name != "abs"} | {
     "sigmoid": "expit",
-    "Abs": "abs",
-    "Min": "min",
-    "Max": "max",
 }
 _STEP_HINT = (
     "The delta method needs a smooth function of the means. "
@@ -57,8 +55,9 @@ class FormulaReader:
                     return self.builder.power(*self._operands(node))
                 case "sum" | "product":
                     return self._chain(node)
-                case "text":
-                    raise node.invalid(f"Text has no place in {self.role}.")
+                case "text" | "star" | "where":
+                    subject = "Text" if node.kind == "text" else f"`{node.text}`"
+                    raise node.invalid(f"{subject} has no place in {self.role}.")
         raise self._step(node)
 
     def _chain(self, node: Node) -> sp.Expr:
@@ -78,6 +77,10 @@ class FormulaReader:
             hint = suggest(name, [*self.leaf_calls, *CALLS], "functions")
             if name in ("mean", "var", "std", "cov", "corr"):
                 hint = "Write means as mu1.y and mu0.y, or use `statistic` and `effect` for f."
+            elif self.leaf_calls and name in ("cap", "clip", "coalesce", "col"):
+                hint = f"It is for one unit's value. Did you mean `mean({node.source})`?"
+            elif self.leaf_calls and re.fullmatch(r"p\d\d?|percentile\w*|approx_\w+", name):
+                hint = "Write a percentile as a quantile, as in quantile(latency, 0.95)."
             message = f"`{name}` is not a function that {self.role} can use."
             span = node.origin.inner_span(node.start, node.start + len(node.value))
             raise problem("unknown-function", message, span, hint)

@@ -1,6 +1,7 @@
 """One metric's spec, from YAML or from Python, to its `Definition`."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from fractions import Fraction
 
 import sympy as sp
@@ -14,27 +15,40 @@ from optvr.spec.formula_sympy import read_sympy, symbols_in
 from optvr.spec.formula_text import read_formula
 from optvr.spec.located import Located, locate
 from optvr.spec.model import METRIC
+from optvr.spec.parser import parse
 from optvr.spec.problems import Problems, problem
 from optvr.spec.row_text import RowReader
-from optvr.spec.short_form import ShortForm, Trend
+from optvr.spec.short_form import DEFAULT_EFFECT, ShortForm, Trend
+from optvr.spec.statistic import Library, is_statistic
 from optvr.spec.symbols import Scope, unknown_response
-from optvr.spec.syntax import TIME_SLOT, parse
+from optvr.spec.syntax import TIME_SLOT
 
 ADDITIVE_H = "f - g1 + g0"
 
 
-def define(spec: Located, g_size: int | None = None) -> Definition:
+def as_spec(node: Located) -> Located:
+    """A statistic alone stands for a spec, and is its name."""
+    if not is_statistic(node.value):
+        return node
+    return replace(
+        node, value={"name": replace(node, value=" ".join(node.text.split())), "statistic": node}
+    )
+
+
+def define(spec: Located, g_size: int | None = None, library: Library = dict) -> Definition:
     """Raises one `SpecError` with every problem that can be told apart."""
     problems = Problems()
     values = METRIC.read_leniently(spec, "A metric", problems)
-    short, names, responses = _read_responses(spec, values, problems)
+    short, names, responses = _read_responses(spec, values, problems, library)
     if not names:
         problems.raise_any()
     scope = Scope(names, _given_symbols(values))
     scalars = _takes_scalars(spec, short)
+    texts = {key: node.text.strip() for key, node in values.items()}
+    effect = texts.get("effect", DEFAULT_EFFECT) if short else None
     with problems.collect():
-        if short and "effect" in values:
-            f: Formula | Opaque = short.effect(values["effect"].text, scope)
+        if short and effect:
+            f: Formula | Opaque = short.effect(effect, scope)
         elif "f" in values:
             f = _read_key(values["f"], "f", scope, scalars, g_size)
     written_h = values.get("h", locate(ADDITIVE_H))
@@ -44,8 +58,8 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
     positive = _read_positive(values.get("positive", locate([])), names, templates, problems)
     problems.raise_any()
     return Definition(
-        name=values["name"].text.strip() if "name" in values else None,
-        description=values["description"].text.strip() if "description" in values else "",
+        name=texts.get("name"),
+        description=texts.get("description", ""),
         responses=responses,
         mu1=scope.means("mu1"),
         mu0=scope.means("mu0"),
@@ -57,9 +71,14 @@ def define(spec: Located, g_size: int | None = None) -> Definition:
         positive=_with_assumed(positive, scope),
         null_value=float(values["null_value"].text) if "null_value" in values else None,
         statistic=short.statistic(scope) if short else None,
-        effect_kind=values["effect"].text if "effect" in values else None,
+        effect_kind=effect,
         templates=templates,
         spans=_spans(spec),
+        owner=texts.get("owner"),
+        tags=tuple(tag.text.strip() for tag in values.get("tags", locate([])).items),
+        better=texts.get("better"),
+        format=texts.get("format"),
+        written={key: values[key] for key in ("statistic", "filter", "trend") if key in values},
     )
 
 
@@ -72,12 +91,12 @@ def _spans(spec: Located) -> dict[str, Span | None]:
 
 
 def _read_responses(
-    spec: Located, values: Mapping[str, Located], problems: Problems
+    spec: Located, values: Mapping[str, Located], problems: Problems, library: Library
 ) -> tuple[ShortForm | None, list[str], dict[str, RowExpr]]:
     """The short form if there is one, the responses' names, and those that could be read."""
     if "statistic" in values and ("trend" in values) == ("trend" in spec.entries):
         with problems.collect():
-            short = ShortForm(values["statistic"], _read_trend(values.get("trend")))
+            short = ShortForm(values, _read_trend(values.get("trend")), library)
             if len(short.responses) > limits.RESPONSES:
                 message = f"The statistic needs more than {limits.RESPONSES:,} responses."
                 raise problem("limit-exceeded", message, values["statistic"].span)
@@ -97,7 +116,7 @@ def _listed_responses(written: Located, problems: Problems) -> tuple[list[str], 
         responses[item.text] = Column(item.text)
     for name, node in written.entries.items():
         with problems.collect():
-            responses[name] = RowReader().read(parse(node))
+            responses[name] = RowReader().response(parse(node))
             if not columns_of(responses[name]):
                 message = f"The response `{name}` reads no column."
                 hint = f'For a column of that name, write col("{node.text[:40]}").'

@@ -7,7 +7,10 @@ YAML_VALUES = 100_000  # once aliases are expanded
 
 EXPRESSION_CHARACTERS = 20_000
 NESTING = 40  # brackets, calls and operators inside one another
+CHAIN = 3_000  # operators in a row
 ROW_OPERATORS = 200  # in one per-unit expression
+ROW_PARTS = 5_000  # of one per-unit expression, once SQL's forms are written out
+REFERENCES = 200  # to other metrics from one statistic, followed to their ends
 
 NUMBER_CHARACTERS = 100
 MAGNITUDE = 300  # a constant is 0, or between 10**-300 and 10**300 in size

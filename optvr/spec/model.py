@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Protocol
 
@@ -52,12 +52,16 @@ class Expression(Words):
 
 @dataclass(frozen=True)
 class Choice:
+    """`synonyms` are words for an option that are not spelled like it."""
+
     options: tuple[str, ...]
+    synonyms: Mapping[str, str] = field(default_factory=dict)
 
     def read(self, node: Located, what: str) -> Located:
         value = Words().read(node, what).text.strip()
         if value not in self.options:
-            hint = suggest(value, self.options, "choices")
+            meant = (own for key, own in self.synonyms.items() if re.search(key, value.lower()))
+            hint = suggest(next(meant, value), self.options, "choices")
             raise problem("invalid-value", f"{what} cannot be `{value[:40]}`.", node.span, hint)
         return replace(node, value=value)
 
@@ -206,6 +210,17 @@ class Record:
         return {**closed, "properties": properties, "oneOf": forms}
 
 
+# Patterns, of which the first that fits decides. "relative difference" is a lift.
+_EFFECT_WORDS = {
+    "odds|^or$": "odds_ratio",
+    "^log|^ln": "log_ratio",
+    r"abs|point|^pp$": "difference",
+    "rel(?!.*risk)|perc|pct|%|lift|growth": "lift",
+    "diff|delta|^ate$": "difference",
+    "risk|^rr$|factor|fold|multipl": "ratio",
+}
+_DIRECTIONS = {"up|more|incr|max|great|larg": "higher", "down|less|decr|min|small": "lower"}
+
 TREND = Record(
     {
         "times": Key(Several(Numeral(), least=1), "The values that {t} takes."),
@@ -222,24 +237,33 @@ METRIC = Record(
     {
         "name": Key(Words(), "The metric's name, unique among those loaded together."),
         "description": Key(Words(), "What the metric measures."),
-        "statistic": Key(Words(), "An arm's statistic, from mean, var, std, cov and corr."),
-        "effect": Key(Choice(tuple(EFFECTS)), "How the two arms' statistics are compared."),
+        "statistic": Key(Words(), "An arm's statistic, such as mean(spend) or median(latency)."),
+        "filter": Key(Words(), "A condition on the units that all its aggregates count."),
+        "effect": Key(
+            Choice(tuple(EFFECTS), _EFFECT_WORDS),
+            "How the two arms' statistics are compared. Default: lift.",
+        ),
         "trend": Key(TREND, "Fit a polynomial in time to the effect at each time."),
         "responses": Key(Responses(), "Per-unit expressions by name, or columns. Default: y."),
         "f": Key(Expression(), "The effect, in the means mu1 (treatment) and mu0 (control)."),
         "h": Key(Expression(), "The adjusted effect. Default: f - g1 + g0."),
         "positive": Key(Several(Words()), "Responses whose means are known to be positive."),
         "null_value": Key(Numeral(), "The no-effect value, where f(a, a) is not constant."),
+        "owner": Key(Words(), "Who answers for the metric."),
+        "tags": Key(Several(Words()), "Words by which to group metrics."),
+        "better": Key(Choice(("higher", "lower"), _DIRECTIONS), "Which way is an improvement."),
+        "format": Key(Words(), "How its values are shown: percent, or a unit such as $ or ms."),
     },
-    (Form(("statistic", "effect"), ("trend",)), Form(("f",), ("responses",))),
-    "A metric has either `statistic` and `effect`, or `responses` and `f`.",
+    (Form(("statistic",), ("effect", "filter", "trend")), Form(("f",), ("responses",))),
+    "A metric has either a `statistic` with any `effect`, or `responses` and `f`.",
 )
 
 
 def json_schema() -> Schema:
     """The JSON Schema of a spec file."""
     metric = {"$ref": "#/definitions/metric"}
-    several = {"type": "array", "items": metric, "minItems": 1}
+    item = {"anyOf": [metric, {"type": "string", "description": "A statistic alone."}]}
+    several = {"type": "array", "items": item, "minItems": 1}
     under_key = {
         "type": "object",
         "properties": {"metrics": several},

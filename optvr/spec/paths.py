@@ -1,15 +1,20 @@
 """From the paths that a user gives to the spec files behind them."""
 
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from optvr.core.addresses import is_address
 from optvr.core.errors import Diagnostic, Span, SpecPathError
+from optvr.spec import limits
 from optvr.spec.problems import nearest, suggest
+from optvr.spec.statistic import is_statistic
 
 BUILTIN = "builtin"
+PYTHON_HINT = "Python specs run as code, so name each one, or pass --python."
+_PRODUCT = "product"  # It reads other columns than the rest, so `builtin` alone leaves it out.
 _YAML = (".yaml", ".yml")
 
 
@@ -17,6 +22,8 @@ _YAML = (".yaml", ".yml")
 class SpecFile:
     path: Path
     shown: str  # its name in messages
+    statistic: str | None = None  # one that was given in place of a path
+    is_passed_over: bool = False  # Python specs in a folder, which were not to be run
 
     @property
     def is_python(self) -> bool:
@@ -24,17 +31,18 @@ class SpecFile:
 
 
 def find_specs(given: str | os.PathLike[str], python: bool = False) -> list[SpecFile]:
-    """A file itself, or a folder's YAML files at any depth; with `python`, its .py files too."""
+    """A file itself, a statistic, or a folder's spec files at any depth."""
     text = os.fspath(given)
+    if is_statistic(given) and not os.path.exists(text):
+        return [SpecFile(Path(), text, statistic=text)]
     if is_address(text):
         raise no_specs("(an address)", "This is a database's address, where a spec's path belongs.")
     path = Path(text).expanduser()
     if text and path.is_dir():
-        suffixes = (*_YAML, ".py") if python else _YAML
-        if found := [SpecFile(file, file.as_posix()) for file in _walk(path, suffixes)]:
+        found = list(_in_folder(path, python))
+        if not all(file.is_passed_over for file in found):
             return found
-        skipped = any(True for _ in _walk(path, (".py",)))
-        hint = "Python specs run as code, so name each one, or pass --python." if skipped else None
+        hint = PYTHON_HINT if any(True for _ in _walk(path, (".py",))) else None
         raise no_specs(text, "This folder holds no .yaml or .yml file.", hint)
     if text and path.exists():
         return [SpecFile(path, path.as_posix())]
@@ -45,6 +53,25 @@ def find_specs(given: str | os.PathLike[str], python: bool = False) -> list[Spec
     )
     hint = suggest(path.name, siblings, "files") if nearest(path.name, siblings) else None
     raise no_specs(text, "There is no such file or folder.", hint)
+
+
+def _in_folder(folder: Path, python: bool) -> Iterator[SpecFile]:
+    """A folder may hold other JSON and Python files too, so these count only if they look right."""
+    for path in _walk(folder, (*_YAML, ".json", ".py")):
+        suffix = path.suffix.lower()
+        if suffix in _YAML or (python and suffix == ".py") or _looks_like_specs(path):
+            yield SpecFile(path, path.as_posix(), is_passed_over=suffix == ".py" and not python)
+
+
+def _looks_like_specs(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            start = file.read(limits.FILE_BYTES).replace(b"\0", b"")
+    except OSError:  # The reader reports it.
+        return True
+    if path.suffix.lower() == ".py":
+        return b"compile_metric" in start or b"optvr" in start
+    return bool(re.search(rb'"(statistic|f)"\s*:\s*"', start))
 
 
 def _walk(folder: Path, suffixes: tuple[str, ...]) -> Iterator[Path]:
@@ -70,7 +97,8 @@ def _shipped(text: str) -> list[SpecFile]:
     name = text.partition(":")[2]
     if name and name not in files:
         raise no_specs(text, "No shipped spec has this name.", suggest(name, files, "names"))
-    return [SpecFile(files[stem], f"{BUILTIN}:{stem}") for stem in ([name] if name else files)]
+    stems = [name] if name else [stem for stem in files if stem != _PRODUCT]
+    return [SpecFile(files[stem], f"{BUILTIN}:{stem}") for stem in stems]
 
 
 def no_specs(shown: str, message: str, hint: str | None = None) -> SpecPathError:

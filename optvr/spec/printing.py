@@ -18,6 +18,10 @@ class Response(sp.Symbol):
     """One unit's value of a response."""
 
 
+class Indicator(Response):
+    """What stands for a quantile's response. Its name is a whole expression."""
+
+
 def _ranks(expr: sp.Expr) -> list[int]:
     bases = ("" if isinstance(s, Response) else split_name(s.name)[0] for s in expr.free_symbols)
     return sorted(_ORDER.index(base) if base in _ORDER else len(_ORDER) for base in bases)
@@ -54,6 +58,9 @@ class _SpecPrinter(_InOrder, StrPrinter):
         return str(symbol.name)
 
     _print_Dummy = _print_Symbol
+
+    def _print_Indicator(self, symbol: sp.Symbol) -> str:
+        return str(symbol.name)
 
     def _print_Exp1(self, _: sp.Expr) -> str:
         return "exp(1)"

@@ -7,22 +7,25 @@ from fractions import Fraction
 
 import sympy as sp
 
-from optvr.core.rows import Call, Column, Number, RowExpr, columns_of, render
+from optvr.core.row_printing import render
+from optvr.core.rows import Call, Column, Number, RowExpr, operands
 from optvr.spec.builder import Builder, Formula, reported_as
-from optvr.spec.formula_text import FormulaReader
 from optvr.spec.located import Located
+from optvr.spec.parser import parse
 from optvr.spec.problems import problem
 from optvr.spec.row_text import RowReader
+from optvr.spec.statistic import Library, Statistic
 from optvr.spec.symbols import Scope
-from optvr.spec.syntax import TIME_SLOT, Node, check_arity, parse
+from optvr.spec.syntax import TIME_SLOT
 
 EFFECTS: Mapping[str, Callable[[Builder, sp.Expr, sp.Expr], sp.Expr]] = {
     "difference": lambda b, s1, s0: s1 - s0,
     "lift": lambda b, s1, s0: b.divide(s1, s0) - 1,
     "ratio": lambda b, s1, s0: b.divide(s1, s0),
     "log_ratio": lambda b, s1, s0: b.call("log", s1) - b.call("log", s0),
+    "odds_ratio": lambda b, s1, s0: b.call("exp", b.call("logit", s1) - b.call("logit", s0)),
 }
-_AGGREGATES = {"mean": 1, "var": 1, "std": 1, "cov": 2, "corr": 2}
+DEFAULT_EFFECT = "lift"
 _TWO = Number(Fraction(2))
 
 
@@ -46,12 +49,13 @@ class Trend:
 class ShortForm:
     """A statistic read at each time that has weight, over the responses that it needs."""
 
-    def __init__(self, statistic: Located, trend: Trend | None) -> None:
+    def __init__(self, spec: Mapping[str, Located], trend: Trend | None, library: Library) -> None:
+        statistic, self._spec, self._library = spec["statistic"], spec, library
         self._node = parse(statistic)
         self._means: dict[RowExpr, sp.Symbol] = {}
         self.templates: dict[str, dict[str, str]] = {}  # `y{t}` to its column at each time
         self.is_trend = trend is not None
-        if trend and not TIME_SLOT.search(statistic.text):
+        if trend and not TIME_SLOT.search(statistic.text + spec.get("filter", statistic).text):
             hint = "Mark the time in the column's name, as in mean(y{t})."
             message = "The statistic is the same at every time."
             raise problem("invalid-trend", message, statistic.span, hint)
@@ -80,43 +84,10 @@ class ShortForm:
 
     def _read(self, time: str | None) -> Formula:
         rows = RowReader(time)
-        reader: FormulaReader = FormulaReader(
-            "the statistic", lambda node: self._leaf(node, rows, reader.builder), _AGGREGATES
-        )
-        formula = reader.read(self._node)
+        formula = Statistic(self._means, rows, self._library).read(self._spec)
         for template, column in rows.templates.items():
             self.templates.setdefault(template, {})[str(time)] = column
         return formula
-
-    def _leaf(self, node: Node, rows: RowReader, builder: Builder) -> sp.Expr:
-        if node.text == "{t}" and rows.time is not None:
-            return sp.Rational(rows.time)
-        if node.kind != "call":
-            message = f"`{node.text}` is one unit's value, and a statistic describes a whole arm."
-            raise problem("unknown-name", message, node.span, f"Did you mean `mean({node.text})`?")
-        check_arity(node, _AGGREGATES[node.value])
-        args = [rows.read(arg) for arg in node.args]
-        if not all(map(columns_of, args)):
-            raise node.invalid(f"`{node.text}` reads no column.")
-        x, y = args[0], args[-1]
-        if node.value == "mean":
-            return self._mean(x)
-        if node.value == "std":
-            return builder.power(self._covariance(x, x), sp.S.Half)
-        if node.value == "corr":
-            spreads = [builder.power(self._covariance(e, e), sp.S.Half) for e in (x, y)]
-            return self._covariance(x, y) / sp.Mul(*spreads)
-        return self._covariance(x, y)
-
-    def _mean(self, expr: RowExpr) -> sp.Symbol:
-        return self._means.setdefault(expr, sp.Symbol(f"mean {len(self._means)}", real=True))
-
-    def _covariance(self, x: RowExpr, y: RowExpr) -> sp.Expr:
-        product_of_means = self._mean(x) * self._mean(y)
-        if Call("mul", (y, x)) in self._means:
-            x, y = y, x
-        product = Call("pow", (x, _TWO)) if x == y else Call("mul", (x, y))
-        return self._mean(product) - product_of_means
 
 
 def _named(exprs: Iterable[RowExpr]) -> dict[str, RowExpr]:
@@ -138,5 +109,7 @@ def _stem(expr: RowExpr, names: Mapping[RowExpr, str]) -> str:
     if isinstance(expr, Call) and expr.op == "pow" and expr.args[1] == _TWO:
         base = names.get(expr.args[0]) or _stem(expr.args[0], names)
         return f"{base}_sq" if base[-1].isdigit() else f"{base}2"
+    if (own := operands(expr, "quantile")) and isinstance(own[1], Number):
+        return f"{_stem(own[0], names)}_p{float(100 * own[1].value):g}".replace(".", "_")
     words = "_".join(re.findall(r"\w+", render(expr).replace('col("', "")))[:40]
     return words if words.isidentifier() else f"y_{words}"

@@ -13,11 +13,18 @@ from optvr.backends.memory.expressions import to_reader
 from optvr.backends.memory.table import TypedTable
 from optvr.core.read_options import ReadOptions
 from optvr.core.request import Outcome, Request
-from optvr.core.rows import OPERATORS, Call, Column, Number, Text, render
+from optvr.core.rows import NULL, ByGroup, Call, Column, Number, Text
 from optvr.readers.frame import Frame
 from tests.backends.reference import on
 
 A, B, N = Column("a"), Column("b"), Column("n")
+# Each operator's number of operands. None is two or more.
+OPERATORS = {
+    **dict.fromkeys(["neg", "not", "abs", "log", "log1p", "exp", "sqrt", "missing"], 1),
+    **dict.fromkeys(["add", "sub", "mul", "div", "pow", "lt", "le", "gt", "ge", "eq", "ne"], 2),
+    **dict.fromkeys(["and", "or", "min", "max", "coalesce"], None),
+    "where": 3,
+}
 EDGES = [None, np.nan, np.inf, -np.inf, 0.0, -1.0, 1e-9, 2.0, -2.5]
 PAIRS = list(itertools.product(EDGES, EDGES))
 TABLE = pa.table(
@@ -40,7 +47,7 @@ def assert_agrees(source, exprs):
     for name, expr in zip(columns, exprs, strict=True):
         expected = to_reader(expr, IN_MEMORY)(slice(0, len(TABLE)))
         actual = found.sort_values("i")[name].astype(float)
-        np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=render(expr))
+        np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=str(expr))
 
 
 @on("duckdb", "postgres", "spark")
@@ -57,6 +64,12 @@ def test_every_operator_on_missing_infinite_and_edge_values(source_of):
         Call("exp", (Call("neg", (N,)),)),
         Call("eq", (Column("word"), Text("it's"))),
         Call("ne", (Text("3"), N)),
+        Call("in", (A, Number(Fraction(2)), Number(Fraction(-5, 2)))),
+        Call("in", (Column("word"), Text("NA"), Text("other"))),
+        Call("like", (Column("word"), Text("it_%"))),
+        Call("missing", (Column("word"),)),
+        Call("where", (A, NULL, B)),
+        ByGroup(("word", "n"), (("NA", "50000"), (None, None)), (0.1, -7.0)),
     ]
     with source_of(TABLE, EVERY_COLUMN) as source:
         assert_agrees(source, exprs)

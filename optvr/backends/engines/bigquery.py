@@ -16,9 +16,11 @@ _FRAGMENTS = {
     "seconds": "((EXTRACT(YEAR FROM a) * 365.25 + EXTRACT(MONTH FROM a) * 30 + EXTRACT(DAY FROM a))"
     " * 24 + EXTRACT(HOUR FROM a)) * 3600 + EXTRACT(MINUTE FROM a) * 60 + EXTRACT(SECOND FROM a)"
     " + EXTRACT(MICROSECOND FROM a) / 1000000",
+    "like": "a LIKE b",
     "md5": "TO_HEX(MD5(a))",
     "from_hex": "CAST('0x' || a AS INT64)",
 }
+_RESPELLINGS = {"%%": r"%\x25"}  # The DB-API driver would turn %% into %.
 _TYPE_CODES: Mapping[Kind, tuple[str, ...]] = {
     "integer": ("INTEGER", "INT64"),
     "number": ("FLOAT", "FLOAT64", "NUMERIC", "BIGNUMERIC"),
@@ -31,7 +33,7 @@ _TYPE_CODES: Mapping[Kind, tuple[str, ...]] = {
 
 class BigQuery(Warehouse):
     product = "BigQuery"
-    dialect = Dialect("bigquery", _FRAGMENTS)
+    dialect = Dialect("bigquery", _FRAGMENTS, like_escape="\\", respellings=_RESPELLINGS)
     type_codes = _TYPE_CODES
 
     @classmethod

@@ -25,6 +25,7 @@ from optvr.core.scan import Rows, Scan
 T = TypeVar("T")
 
 _CLOCK = "3600 * EXTRACT(HOUR FROM a) + 60 * EXTRACT(MINUTE FROM a) + EXTRACT(SECOND FROM a)"
+_RESPELLINGS = {"${": r"$\u007B"}  # Spark would put a setting in place of ${name}.
 _FRAGMENTS = {
     # Without ANSI mode, a cast that fails gives NULL, which would pass for a missing value.
     "cast": "CASE WHEN a IS NOT NULL THEN COALESCE(CAST(a AS DOUBLE),"
@@ -48,7 +49,7 @@ _KINDS: Mapping[str, Kind] = {
 
 
 class Spark(SqlSource):
-    dialect = Dialect("spark", _FRAGMENTS)
+    dialect = Dialect("spark", _FRAGMENTS, respellings=_RESPELLINGS)
     gives_rows = True
 
     def __init__(self, frame: Any, request: Request, conventions: Conventions) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from optvr.backends.memory.ids import Ids
-from optvr.backends.memory.labels import Labels
+from optvr.backends.memory.labels import Labels, cross
 from optvr.backends.memory.ordering import BalancedFolds, KnownCells, Ordering, balanced_folds
 from optvr.backends.memory.table import TypedTable
 from optvr.core.errors import DataError
@@ -47,7 +47,7 @@ def assign(table: TypedTable, request: Request, dropped: Mask | None, width: int
     names = [name for name in (*request.by, *request.strata, request.variant) if name]
     named = {name: table.labels(name) for name in names}
     whole = [] if request.variant else [Labels(np.zeros(table.rows, np.uint8), [WHOLE_TABLE])]
-    codes, keys = _cross([*map(table.labels, names), *whole])
+    codes, keys = cross([*map(table.labels, names), *whole])
     if len(keys) > (_MOST_STRATIFIED_GROUPS if request.strata else _MOST_GROUPS):
         raise DataError(
             f"{', '.join(f'`{name}`' for name in named)} split the rows into {len(keys):,} groups. "
@@ -74,24 +74,8 @@ def assign(table: TypedTable, request: Request, dropped: Mask | None, width: int
     return Assignment(ordering, cells, cluster.codes if cluster else None, identities)
 
 
-def _cross(columns: list[Labels]) -> tuple[Ints, list[tuple[Label, ...]]]:
-    """One code for each combination of labels, in the narrowest type: those sort fastest."""
-    codes, keys = columns[0].codes, [(level,) for level in columns[0].levels]
-    joined: list[tuple[Label, ...]] = list(keys)
-    for column in columns[1:]:
-        width = len(column.levels)
-        kind = np.min_scalar_type(len(joined) * width)
-        codes = codes.astype(kind, copy=False) * kind.type(width) + column.codes.astype(kind)
-        if len(joined) * width <= 255:
-            joined = [(*key, level) for key, level in product(joined, column.levels)]
-        else:
-            codes, present = pd.factorize(codes)
-            joined = [(*joined[c // width], column.levels[c % width]) for c in present.tolist()]
-    return codes.astype(np.min_scalar_type(len(joined)), copy=False), joined
-
-
 def _crossed(groups: Ints, count: int, labels: Labels) -> tuple[Ordering, Pairs]:
-    codes, pairs = _cross([Labels(groups, list(range(count))), labels])
+    codes, pairs = cross([Labels(groups, list(range(count))), labels])
     return KnownCells(codes, len(pairs)), [(int(str(group)), label) for group, label in pairs]
 
 

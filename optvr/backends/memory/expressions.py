@@ -1,15 +1,19 @@
 """Per-unit expressions lowered to NumPy. NaN stands for a missing value."""
 
+import re
 from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from optvr.backends.memory.table import Index, Reader, TypedTable
+from optvr.core.columns.cells import mask_of
 from optvr.core.columns.kinds import align_units
-from optvr.core.columns.labels import to_key, wanted_keys
+from optvr.core.columns.labels import keys_of, to_key, wanted_keys
 from optvr.core.moments import Floats
-from optvr.core.rows import Call, Column, Number, RowExpr, text_comparison
+from optvr.core.rows import ByGroup, Call, Column, Number, RowExpr, tested_column, text_comparison
 
 
 def _truth(test: Callable[..., np.ndarray]) -> Callable[..., Floats]:
@@ -50,6 +54,9 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "not": _truth(np.logical_not),
     "and": _truth(_chain(np.logical_and)),
     "or": _truth(_chain(np.logical_or)),
+    "in": lambda x, *items: np.where(np.isnan(x), np.nan, np.isin(x, items)),
+    "missing": lambda x: np.isnan(x).astype(np.float64),
+    "null": lambda: np.array(np.nan),
     "min": _chain(np.minimum),
     "max": _chain(np.maximum),
     "coalesce": _chain(lambda x, y: np.where(np.isnan(x), y, x)),
@@ -78,16 +85,46 @@ def _lower(expr: RowExpr, table: TypedTable) -> Reader:
     if isinstance(expr, Number):
         constant = np.array(float(expr.value))
         return lambda index: constant
+    if isinstance(expr, ByGroup):
+        return _by_group(table, expr)
     assert isinstance(expr, Call)
     if comparison := text_comparison(expr):
-        return _compare_text(table, *comparison, equal=expr.op == "eq")
+        return _compare_text(table, expr.op, *comparison)
+    if name := tested_column(expr):
+        return _is_missing(table, name)
     operation, operands = _OPERATIONS[expr.op], [_lower(arg, table) for arg in expr.args]
     return lambda index: operation(*(operand(index) for operand in operands))
 
 
-def _compare_text(table: TypedTable, name: str, text: str, equal: bool) -> Reader:
+def _compare_text(table: TypedTable, op: str, name: str, texts: list[str]) -> Reader:
     labels = table.labels(name)
-    wanted = wanted_keys(text, labels.form)
-    truths = [np.nan if x is None else (to_key(x) in wanted) == equal for x in labels.levels]
-    by_code = np.array(truths, dtype=np.float64)
+    keys = pa.array([None if x is None else to_key(x) for x in labels.levels], pa.string())
+    if op == "like":
+        found = pc.match_substring_regex(keys, _as_regex(texts[0]))
+    else:
+        wanted = [key for text in texts for key in wanted_keys(text, labels.form)]
+        found = pc.is_in(keys, pa.array(wanted, pa.string()))
+    by_code = np.where(mask_of(keys.is_null()), np.nan, mask_of(found) != (op == "ne"))
     return lambda index: by_code[labels.codes[index]]
+
+
+def _as_regex(pattern: str) -> str:
+    """For Arrow's matcher, which unlike Python's never backtracks."""
+    wild = {"%": ".*", "_": "."}
+    parts = (wild.get(own, f"\\x{{{ord(own[-1]):x}}}") for own in re.findall(r"(?s)\\?.", pattern))
+    return f"(?s)^{''.join(parts)}$"
+
+
+def _is_missing(table: TypedTable, name: str) -> Reader:
+    if measure := table.covariate(name):
+        return lambda index: np.isnan(measure.read(index)).astype(np.float64)
+    labels = table.labels(name)
+    by_code = np.array([level is None for level in labels.levels], dtype=np.float64)
+    return lambda index: by_code[labels.codes[index]]
+
+
+def _by_group(table: TypedTable, expr: ByGroup) -> Reader:
+    codes, groups = table.groups(expr.columns)
+    values = dict(zip(expr.keys, expr.values, strict=True))
+    by_code = np.array([values.get(keys_of(group), 0.0) for group in groups])
+    return lambda index: by_code[codes[index]]

@@ -1,6 +1,7 @@
 """A column of labels as small integer codes."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,22 @@ class Labels:
         if None not in self.levels:
             return np.zeros(0, np.intp)
         return np.flatnonzero(self.codes == self.levels.index(None))
+
+
+def cross(columns: list[Labels]) -> tuple[Ints, list[tuple[Label, ...]]]:
+    """One code for each combination of labels, in the narrowest type: those sort fastest."""
+    codes, keys = columns[0].codes, [(level,) for level in columns[0].levels]
+    joined: list[tuple[Label, ...]] = list(keys)
+    for column in columns[1:]:
+        width = len(column.levels)
+        kind = np.min_scalar_type(len(joined) * width)
+        codes = codes.astype(kind, copy=False) * kind.type(width) + column.codes.astype(kind)
+        if len(joined) * width <= 255:
+            joined = [(*key, level) for key, level in product(joined, column.levels)]
+        else:
+            codes, present = pd.factorize(codes)
+            joined = [(*joined[c // width], column.levels[c % width]) for c in present.tolist()]
+    return codes.astype(np.min_scalar_type(len(joined)), copy=False), joined
 
 
 def to_labels(values: Values, *, in_file: bool) -> Labels:

@@ -10,19 +10,23 @@ import pandas as pd
 from optvr.backends.base import Backend
 from optvr.backends.memory.cells import Assignment, assign
 from optvr.backends.memory.columns import Columns
+from optvr.backends.memory.curves import find_curves
 from optvr.backends.memory.ordering import KnownCells
 from optvr.backends.memory.products import Products, cross_products
 from optvr.backends.memory.table import TypedTable
+from optvr.core.curves import CurveRequest
 from optvr.core.errors import DataError
 from optvr.core.hashing import DRAWS
 from optvr.core.moments import Floats, Ints, Mask
 from optvr.core.request import Request
 from optvr.core.rows import RowExpr
-from optvr.core.scan import Label, Rows, Scan, Table, draw_by_position
-from optvr.core.threads import BLOCK_ROWS, blocks, threaded
+from optvr.core.scan import Group, Label, Rows, Scan, Table, draw_by_position
+from optvr.core.threads import blocks, threaded
 from optvr.readers.frame import Frame
 
 T = TypeVar("T")
+
+_BATCH_VALUES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,9 @@ class MemorySource(Backend):
         notes = tuple(self.table.notes(request))
         return Scan(request, tuple(columns.features), cells, units[used], tuple(tables), notes)
 
+    def curves(self, request: CurveRequest) -> list[Group]:
+        return list(find_curves(self.table, request)) if self.table.rows else []
+
     def _layout(self, scan: Scan) -> _Layout:
         if scan.request not in self._layouts:
             self.scan(scan.request)
@@ -105,7 +112,7 @@ class MemorySource(Backend):
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterator[T]:
         layout = self._layout(scan)
         index, cluster = layout.kept(), layout.assignment.cluster
-        cuts: Ints = np.arange(0, len(index), 2 * BLOCK_ROWS)
+        cuts: Ints = np.arange(0, len(index), max(_BATCH_VALUES // scan.row_width, 4096))
         if cluster is not None:
             index = index[np.argsort(cluster[index], kind="stable")]
             cuts = np.unique(np.searchsorted(cluster[index], cluster[index[cuts]]))

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from optvr.backends.memory.ids import Ids
-from optvr.backends.memory.labels import Labels, to_labels
+from optvr.backends.memory.labels import Labels, cross, to_labels
 from optvr.core.columns.cells import CellError, cleaned
 from optvr.core.columns.kinds import Kind, kind_of, to_floats, unusable
 from optvr.core.columns.labels import wanted_keys
@@ -21,7 +21,7 @@ from optvr.core.columns.measures import TextColumn, read_measure
 from optvr.core.columns.notes import placeholder_notes, suspect_words, unmatched_notes
 from optvr.core.moments import Floats, Ints
 from optvr.core.request import Request
-from optvr.core.scan import Note
+from optvr.core.scan import Label, Note
 from optvr.readers.frame import Frame, Values
 
 Index = slice | Ints
@@ -42,13 +42,14 @@ class TypedTable:
     def __init__(self, frame: Frame, measures: Sequence[str]) -> None:
         self.frame, self.rows, self._names = frame, frame.rows, measures
         self._labels: dict[str, Labels] = {}
+        self._groups: dict[tuple[str, ...], tuple[Ints, list[tuple[Label, ...]]]] = {}
         self._ids: dict[str, Ids] = {}
         self._measures: dict[tuple[str, bool], Measure | None] = {}
 
     def with_labels(self, columns: Mapping[str, Labels]) -> TypedTable:
         """A view with more columns of labels."""
         table = copy.copy(self)
-        table._labels = {**self._labels, **columns}
+        table._labels, table._groups = {**self._labels, **columns}, {}
         return table
 
     def labels(self, name: str) -> Labels:
@@ -57,6 +58,14 @@ class TypedTable:
                 in_file = self.frame.conventions.in_file
                 self._labels[name] = to_labels(self.frame.columns[name], in_file=in_file)
         return self._labels[name]
+
+    def groups(self, names: tuple[str, ...]) -> tuple[Ints, list[tuple[Label, ...]]]:
+        """Each row's group by these columns, and each group's labels. Some may not occur."""
+        if names not in self._groups:
+            whole = Labels(np.zeros(self.rows, np.uint8), [None])
+            codes, groups = cross([whole, *map(self.labels, names)])
+            self._groups[names] = codes, [group[1:] for group in groups]
+        return self._groups[names]
 
     def ids(self, name: str) -> Ids:
         if name not in self._ids:
@@ -87,7 +96,7 @@ class TypedTable:
                 str(x).lower() in suspect_words(request, name) for x in self.labels(name).levels
             ):
                 yield from placeholder_notes(request, name, self.labels(name).tally())
-        for name, text in request.comparisons:
+        for name, _, text in request.uses("equality"):
             rows = self.labels(name).tally()
             if not rows.keys() & wanted_keys(text, self.labels(name).form):
                 held = sorted(rows, key=lambda key: (-rows[key], key))

@@ -101,6 +101,7 @@ def _written(expr: RowExpr) -> list[Any]:
         return [expr.op, *map(_written, expr.args)]
     if isinstance(expr, Column):
         return ["column", expr.name]
+    assert isinstance(expr, Number | Text)  # Values by group belong to quantiles, never saved.
     return ["number" if isinstance(expr, Number) else "text", str(expr.value)]
 
 

@@ -16,7 +16,7 @@ from optvr.backends.sql.origins import origin_names
 from optvr.core.columns.labels import read_labels
 from optvr.core.errors import DataError
 from optvr.core.request import Outcome, Request
-from optvr.core.rows import render
+from optvr.core.row_printing import render
 from optvr.core.scan import Cell, Label, Note, Scan
 
 _RERUN = "write the query again with `optvr sql`, and run it"

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -23,6 +23,7 @@ _COMMON = {
     "seconds": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE)",
     "exp": "EXP(a)",
     "md5": "MD5(a)",
+    "like": "a LIKE b ESCAPE '!'",
     "by_code_point": "a",
     "row_number": "ROW_NUMBER() OVER ()",
 }
@@ -42,6 +43,8 @@ class Dialect:
     fragments: Mapping[str, str]
     upper_case_names: bool = False  # it stores a name that was not quoted in upper case
     inlines_steps: bool = False  # it computes a step's column again at every use, unless fenced
+    like_escape: str = "!"  # as in the fragment `like`
+    respellings: Mapping[str, str] = field(default_factory=dict)  # of what text would not survive
     most_columns: int | None = None  # in a result; more sums than that go into one array
 
     def fill(self, template: str, *operands: Sql) -> Sql:
@@ -57,6 +60,16 @@ class Dialect:
     def call(self, fragment: str, *operands: Sql) -> Sql:
         """One of the fragments that differ between dialects, filled in."""
         return self.fill({**_COMMON, **self.fragments}[fragment], *operands)
+
+    def like(self, text: Sql, pattern: str) -> Sql:
+        """`pattern` is escaped with backslashes, which engines do not agree on."""
+
+        def spelled(part: str) -> str:
+            is_special = part not in ("%", "_") and part[-1] in ("%", "_", self.like_escape)
+            return self.like_escape * is_special + part[-1]
+
+        parts = re.findall(r"(?s)\\?.", pattern)
+        return self.call("like", text, string("".join(map(spelled, parts))))
 
     def stored_name(self, name: str) -> str:
         """The name as the engine keeps it."""
@@ -80,7 +93,10 @@ class Dialect:
         return select.offset(0, copy=False) if self.inlines_steps else select
 
     def render(self, query: Sql, *, pretty: bool = False) -> str:
-        return str(query.sql(dialect=self.name, pretty=pretty))
+        text = str(query.sql(dialect=self.name, pretty=pretty))
+        for written, safe in self.respellings.items():
+            text = text.replace(written, safe)
+        return text
 
 
 @cache

@@ -15,6 +15,7 @@ from sqlglot import exp
 from optvr.backends.base import Backend, Profile
 from optvr.backends.sql.aggregate import aggregate_query
 from optvr.backends.sql.checks import id_counts
+from optvr.backends.sql.curves import curve_query, read_curves
 from optvr.backends.sql.decode import rows_to_scan
 from optvr.backends.sql.dialect import Dialect, Row, Sql
 from optvr.backends.sql.layout import Layout, label_columns
@@ -23,10 +24,11 @@ from optvr.backends.sql.origins import covariate_origin, origin_names, origins_q
 from optvr.backends.sql.survey import Survey
 from optvr.backends.sql.table import TableSql, values_lookup
 from optvr.core.columns.measures import Conventions
+from optvr.core.curves import CurveRequest
 from optvr.core.errors import DataError
 from optvr.core.ids import IdCounts, id_like
 from optvr.core.request import Request
-from optvr.core.scan import Feature, Note, Scan
+from optvr.core.scan import Feature, Group, Note, Scan
 from optvr.readers.frame import Frame
 
 MAX_CELLS = 200_000
@@ -121,6 +123,10 @@ class SqlSource(Backend):
             )
         scan = merge_scans([rows_to_scan(layout, rows, origins, table.spellings)])
         return replace(scan, notes=(*self.notes, *self.profile().notes))
+
+    def curves(self, request: CurveRequest) -> list[Group]:
+        table = self._surveyed[0]
+        return list(read_curves(request, table, self.fetch(curve_query(request, table))))
 
     def _layout(self, request: Request, table: TableSql) -> tuple[Layout, dict[str, float]]:
         """The layout, with a `missing` feature only where a value is missing, and the origins."""

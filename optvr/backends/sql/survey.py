@@ -81,7 +81,7 @@ class Survey:
         for name in request.covariates:
             is_category = self._is_declared(name) or self._has_levels(columns[name])
             features += self._features(table, name, is_category)
-        for name, text in request.comparisons:
+        for name, _, text in request.uses("equality"):
             wanted = labels.wanted_keys(text, table.form(name))
             held = [key for key in self._commonest(table, name, wanted) if key is not None]
             if not set(wanted) & set(held):

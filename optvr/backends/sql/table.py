@@ -19,7 +19,7 @@ from optvr.core.columns.kinds import Kind, align_units
 from optvr.core.columns.labels import FORM_OF_KIND, Spelling, wanted_keys
 from optvr.core.columns.names import locate
 from optvr.core.request import WHOLE_TABLE
-from optvr.core.rows import Call, Column, Number, RowExpr, text_comparison
+from optvr.core.rows import ByGroup, Call, Column, Number, RowExpr, tested_column, text_comparison
 
 # Makes a table with the text columns `optvr_from` and `optvr_to` out of a mapping.
 Lookup = Callable[[Mapping[str, str]], Sql]
@@ -52,6 +52,8 @@ _OPERATORS = {
     "and": f"{_flag('(a <> 0)')} * {_flag('(b <> 0)')}",
     "or": _flag("(ABS(a) + ABS(b) > 0)"),
     "coalesce": "COALESCE(a, b)",
+    "missing": _flag("(a IS NULL)"),
+    "null": "CAST(NULL AS DOUBLE)",
     "where": "CASE (a <> 0) WHEN TRUE THEN b WHEN FALSE THEN c END",
 }
 # These can make NaN out of infinities, and pass on a NaN that they are given.
@@ -232,17 +234,24 @@ class TableSql:
             return self._cast(expr.name)
         if isinstance(expr, Number):
             return double(float(expr.value))
+        if isinstance(expr, ByGroup):
+            return self._by_group(expr)
         assert isinstance(expr, Call), "text stands only in a comparison"
         if comparison := text_comparison(expr):
-            return self._compare(*comparison, equal=expr.op == "eq")
+            test = self._compare(expr.op, *comparison)
+            return self.dialect.fill(_flag("(NOT (a))" if expr.op == "ne" else "(a)"), test)
+        if name := tested_column(expr):
+            return self.dialect.fill(_OPERATORS["missing"], self._present(name))
         lower = self._lower if expr.op in _ARITHMETIC else self._value
         operands = [lower(arg) for arg in expr.args]
         if expr.op == "exp":
             return self.dialect.call("exp", *operands)
+        if expr.op == "in":
+            return self.dialect.fill(_flag("(a)"), exp.paren(operands[0]).isin(*operands[1:]))
         if expr.op in ("min", "max"):
             return self._extreme("LEAST" if expr.op == "min" else "GREATEST", operands)
         template = _OPERATORS[expr.op]
-        if len(operands) == 1 or expr.op == "where":
+        if len(operands) < 2 or expr.op == "where":
             return self.dialect.fill(template, *operands)
         return reduce(lambda a, b: self.dialect.fill(template, a, b), operands)
 
@@ -252,12 +261,33 @@ class TableSql:
         extreme = exp.Anonymous(this=function, expressions=operands)
         return self.dialect.fill("CASE WHEN a THEN b END", present, extreme)
 
-    def _compare(self, name: str, text: str, equal: bool) -> Sql:
-        form = self.form(name)
-        if self.kind(name) == "unknown" and text.lower() in ("true", "false"):
-            form = "boolean"
-        found = self.text(name).isin(*map(string, wanted_keys(text, form)))
-        return self.dialect.fill(_flag("(a)" if equal else "(NOT (a))"), found)
+    def _compare(self, op: str, name: str, texts: list[str]) -> Sql:
+        if op == "like":
+            return self.dialect.like(self.text(name), texts[0])
+
+        def form(text: str) -> str | None:
+            is_truth = self.kind(name) == "unknown" and text.lower() in ("true", "false")
+            return "boolean" if is_truth else self.form(name)
+
+        return self.text(name).isin(*(string(k) for t in texts for k in wanted_keys(t, form(t))))
+
+    def _present(self, name: str) -> Sql:
+        """A value that is NULL just where the column is missing, whatever its type."""
+        own = self._column(name)
+        if own.kind == "unknown":
+            return self.dialect.fill("NULLIF(LOWER(a), 'nan')", self.text(name))
+        is_label = own.kind in ("text", "category", "other") and own.number is None
+        return self.text(name) if is_label else self._value(Column(name))
+
+    def _by_group(self, expr: ByGroup) -> Sql:
+        if len(set(expr.values)) < 2:  # The rows of no group are in no comparison.
+            return double(expr.values[0] if expr.values else 0)
+        texts, branches = list(map(self.text, expr.columns)), []
+        for keys, value in zip(expr.keys, expr.values, strict=True):
+            pairs = zip(texts, keys, strict=True)
+            tests = (x.is_(exp.null()) if key is None else x.eq(string(key)) for x, key in pairs)
+            branches.append(exp.If(this=exp.and_(*tests), true=double(value)))
+        return exp.Case(ifs=branches, default=double(0))
 
 
 def values_lookup(dialect: Dialect, mapping: Mapping[str, str]) -> Sql:

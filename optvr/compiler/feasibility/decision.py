@@ -19,7 +19,7 @@ from optvr.compiler.feasibility.root_search import RootSearch
 from optvr.compiler.feasibility.separable import by_separation
 from optvr.compiler.feasibility.verdict import NO_POINTS, Feasibility, Witnesses
 from optvr.compiler.symbolic.algebra import looks_zero, vanishes
-from optvr.compiler.symbolic.deadline import BEYOND_REACH, attempt, within
+from optvr.compiler.symbolic.budget import BEYOND_REACH, OverBudget, attempt, within
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.domain import Domain
 from optvr.compiler.symbolic.sampling import PLAIN, Sample, constants_in, descend, describe, sample
@@ -28,28 +28,39 @@ from optvr.spec.symbols import MU_G
 _POINTS = 400
 _SEARCHED_POINTS = 120
 _DESCENTS = 4
+_CONSTANT = "v_g = {} whatever mu_g is, so mu_g is the right side over v_g."
 
 
 def decide(derivation: Derivation, time_limit: float) -> Feasibility:
     """For a scalar g, and an h that cancels and is differentiable."""
     try:
-        return within(time_limit, lambda: _decide(derivation, time_limit))
-    except TimeoutError:
-        return Feasibility("undecided", f"No verdict was reached in {time_limit:g} s.")
+        if derivation.definition.is_symbolic:
+            return within(time_limit, lambda: _decide(derivation, time_limit))
+        return _decide_opaque(derivation)
+    except OverBudget:
+        return Feasibility(
+            "undecided", f"No verdict was reached within a time limit of {time_limit:g}."
+        )
     except BEYOND_REACH:
         return Feasibility("undecided", "The constraint is beyond the compiler's methods.")
 
 
-def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
-    if not derivation.definition.is_symbolic:
-        from optvr.compiler.feasibility.opaque import search_feasibility
+def _decide_opaque(derivation: Derivation) -> Feasibility:
+    """The search is of a fixed number of points, and needs no budget."""
+    if derivation.constant_v_g:
+        return Feasibility("feasible", _CONSTANT.format(derivation.v_g), True)
+    from optvr.compiler.feasibility.opaque import search_feasibility
 
-        return search_feasibility(derivation)
+    return search_feasibility(derivation)
+
+
+def _decide(derivation: Derivation, time_limit: float) -> Feasibility:
     constraint = Constraint(derivation)
     v_g = constraint.v_g
     if v_g.is_Rational and v_g != 0 and not constraint.guards:
-        evidence = f"v_g = {v_g} whatever mu_g is, so mu_g is the right side over v_g."
-        return Feasibility("feasible", evidence, True, mixture(*constraint.raw_ends) / v_g)
+        return Feasibility(
+            "feasible", _CONSTANT.format(v_g), True, mixture(*constraint.raw_ends) / v_g
+        )
     joint = derivation.domain.extended([MU_G], constraint.guards)
     if v_g == 0 or looks_zero(v_g, joint, _POINTS // 4):
         proved = attempt(time_limit / 3, lambda: vanishes(v_g, joint, thorough=True), False)

@@ -8,7 +8,6 @@ constraint may lie on no such line with a slope, and then the line starts at m, 
 
 import math
 import random
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice, product
@@ -20,8 +19,8 @@ from optvr.compiler.feasibility.constraint import Constraint
 from optvr.compiler.feasibility.decision import decide
 from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.symbolic.algebra import almost_never_zero, tidy
+from optvr.compiler.symbolic.budget import attempt
 from optvr.compiler.symbolic.calculus import gradient
-from optvr.compiler.symbolic.deadline import attempt
 from optvr.compiler.symbolic.derivation import Derivation
 from optvr.compiler.symbolic.intervals import float_at
 from optvr.compiler.symbolic.sampling import Sample, looks_met, sample
@@ -46,12 +45,11 @@ class Reduction(NamedTuple):
 
 def reduce_to_scalar(vector: Derivation, time_limit: float) -> Reduction:
     """The verdict on the vector constraint, with a line for g on which that verdict holds."""
-    stop = time.monotonic() + time_limit
     size = len(vector.definition.g0)
 
     def on(line: Line) -> Reduction:
         scalar = _confined(vector, line)
-        verdict = decide(scalar, max(stop - time.monotonic(), 1e-3))
+        verdict = decide(scalar, time_limit / (1 if size == 1 else 3))
         names = ", ".join(s.name.replace("g1", "g", 1) for s in vector.definition.g1)
         return Reduction(scalar, verdict, f"({names}) = ({', '.join(map(spec_text, line))})")
 

@@ -11,8 +11,8 @@ from itertools import pairwise, starmap
 
 import sympy as sp
 
+from optvr.compiler.symbolic.budget import BEYOND_REACH
 from optvr.compiler.symbolic.calculus import derivative
-from optvr.compiler.symbolic.deadline import BEYOND_REACH
 from optvr.compiler.symbolic.intervals import INF, MP, Interval, enclose, value_at
 from optvr.compiler.symbolic.lowering import Real
 from optvr.compiler.symbolic.zeros import Number, Zeros, between, crossing, scan_points, zeros

@@ -98,6 +98,13 @@ class Derivation:
         return real_form(v_g.xreplace({F: self.f.expr}))
 
     @cached_property
+    def constant_v_g(self) -> float | None:
+        """v_g, if it is one number for all means and every mu_g, as it is for the additive h."""
+        h, v_g = self.definition.h, self.v_g
+        is_anywhere = isinstance(h, Formula) and not self.h_guards and (self.h or not h.guards)
+        return float(v_g) if is_anywhere and v_g is not None and v_g.is_number else None
+
+    @cached_property
     def mean_signs(self) -> dict[sp.Symbol, int]:
         """+1 or -1 for each mean that is declared or assumed to have a sign."""
         definition = self.definition

@@ -23,7 +23,7 @@ from pyarrow import types
 
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats
-from optvr.core.rows import Call, Column, Number, RowExpr, text_comparison
+from optvr.core.rows import Call, Column, Number, RowExpr, tested_column, text_comparison
 
 Kind = Literal[
     "integer", "number", "boolean", "date", "duration", "text", "category", "other", "unknown"
@@ -82,6 +82,7 @@ def interval_seconds(months: float, days: float, seconds: float) -> float:
 
 def align_units(expr: RowExpr, kind: Callable[[str], Kind]) -> RowExpr:
     """`expr`, with each duration that meets a date or a difference of dates converted to days.
+    A resolved quantile or cap becomes its computed form.
 
     Otherwise `end - start > wait` would compare days with seconds.
     """
@@ -91,8 +92,10 @@ def align_units(expr: RowExpr, kind: Callable[[str], Kind]) -> RowExpr:
 def _aligned(expr: RowExpr, kind: Callable[[str], Kind]) -> tuple[RowExpr, Kind]:
     if isinstance(expr, Column):
         return expr, kind(expr.name)
-    if not isinstance(expr, Call) or text_comparison(expr):
+    if not isinstance(expr, Call) or text_comparison(expr) or tested_column(expr):
         return expr, "number"
+    if expr.op == "resolved":
+        return _aligned(expr.args[1], kind)
     aligned = [_aligned(arg, kind) for arg in expr.args]
     args, kinds = [arg for arg, _ in aligned], [own for _, own in aligned]
     if expr.op in (*_SAME_UNIT, "where") and "date" in kinds:

@@ -6,7 +6,7 @@ whole column is of one form, as `0` and `0.0` are among numbers. `007` and `7` s
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -136,6 +136,10 @@ def to_label(value: object) -> Label:
 def to_key(label: Label) -> str:
     """A label as text, in the spelling that every engine hashes and compares."""
     return str(label).lower() if isinstance(label, bool) else str(label)
+
+
+def keys_of(labels: Iterable[Label]) -> tuple[str | None, ...]:
+    return tuple(None if label is None else to_key(label) for label in labels)
 
 
 def wanted_keys(text: str, form: str | None) -> tuple[str, ...]:

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from optvr.core.columns.cells import MISSING
 from optvr.core.request import Request
-from optvr.core.rows import Call, Column, Text, render
+from optvr.core.row_printing import render
+from optvr.core.rows import Call, Column, Text, Use
 from optvr.core.scan import Note
 
 # `NA` and `None` make plausible names for an arm or a region, and these do not.
@@ -40,5 +41,5 @@ def unmatched_notes(request: Request, column: str, text: str, held: list[str]) -
     shown = ", ".join(map(repr, held[:8])) + ", ..." * (len(held) > 8)
     hint = f"Did you mean {near[0]!r}?" if near else f"The column holds {shown or 'no values'}."
     for outcome in request.outcomes:
-        if (column, text) in outcome.inputs:
-            yield Note(f"`{comparison}` is true in no row. {hint}", outcome.name)
+        if Use(column, "equality", text) in outcome.uses:
+            yield Note(f"`{comparison}` is true in no row. {hint}", outcome.name, may_explain=True)

@@ -1,0 +1,107 @@
+"""The query for quantile functions. The engine sorts, and sends back only what is kept."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from sqlglot import exp
+
+from optvr.backends.sql.dialect import Row, Sql, double, ref, select, string
+from optvr.backends.sql.table import TableSql
+from optvr.core.curves import STEPS, WEIGHTED_SLACK, Curve, CurveRequest
+from optvr.core.rows import ONE
+from optvr.core.scan import Group
+
+_FIELDS = ("val", "reached", "mass", "ties", "place", "share")
+
+
+def curve_query(request: CurveRequest, table: TableSql) -> exp.Select:
+    fill, level = table.dialect.fill, request.level
+    groups = [f"{kind}_{i}" for i in range(len(request.groups)) for kind in ("label", "key")]
+    partition = f"PARTITION BY {', '.join(groups)}" if groups else ""
+
+    def step(source: exp.Select, **columns: str | Sql) -> exp.Select:
+        found = {name: fill(x) if isinstance(x, str) else x for name, x in columns.items()}
+        return select({name: ref(name) for name in groups} | found, source)
+
+    kept = {name: name for name in ("val", "ties")}
+    counts = _counts(request, table)
+    if request.strata:
+        counts = step(
+            _weighted(request, counts, table), val="val", ties="SUM(ties)", weight="SUM(weight)"
+        )
+        counts = counts.where("weight > 0").group_by(*groups, "val")
+    counts = step(
+        counts, **kept, weight="CAST(weight AS DOUBLE)", everyone=f"SUM(weight) OVER ({partition})"
+    )
+    so_far = f"OVER ({partition} ORDER BY val ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
+    sums = {"upto": f"SUM(weight) {so_far}", "place": f"SUM(ties) {so_far}"}
+    sums |= {"total": f"SUM(weight) OVER ({partition})", "n": f"SUM(ties) OVER ({partition})"}
+    summed = step(counts, **kept, weight="weight", everyone="everyone", **sums).where(
+        "val IS NOT NULL"
+    )
+    slack = double(level * (WEIGHTED_SLACK if request.strata else 1))
+    shares = step(
+        summed,
+        **kept,
+        place="place",
+        n="n",
+        reached=fill("(upto - total * a) / total", slack),
+        short=fill("(upto - weight - total * a) / total", slack),
+        mass="weight / total",
+        share="total / everyone",
+        per_error=fill("SQRT(CAST(n AS DOUBLE) / a)", double(level * (1 - level))),
+    )
+    steps = f"FLOOR({STEPS} * LN(1 + ABS(a * per_error)))"
+    after, before = (
+        fill(f"CASE WHEN a < 0 THEN -1 - {steps} ELSE {steps} END", ref(name))
+        for name in ("reached", "short")
+    )
+    is_kept = fill("a > b OR place = ties OR place = n", after, before)
+    return step(shares, **{name: name for name in _FIELDS}).where(is_kept)
+
+
+def _counts(request: CurveRequest, table: TableSql) -> exp.Select:
+    """The rows of each value, or of none, in each group and stratum."""
+    columns: dict[str, Sql] = {}
+    for i, name in enumerate(request.groups):
+        columns |= {f"label_{i}": table.label(name), f"key_{i}": table.text(name)}
+    columns |= {f"stratum_{i}": table.label(name) for i, name in enumerate(request.strata)}
+    # Adding 0 turns -0 into 0, which some engines would keep apart.
+    columns["val"] = table.dialect.fill("a + 0", table.finite(request.value))
+    rows = table.select(columns)
+    if request.kept != ONE:
+        rows = rows.where(table.dialect.fill("a = 1", table.evaluate(request.kept)), copy=False)
+    if request.variant:
+        arm = table.text(request.variant)
+        has_arm = (
+            arm.isin(*map(string, request.arms)) if request.arms else arm.is_(exp.null()).not_()
+        )
+        rows = rows.where(has_arm, copy=False)
+    counts = {name: table.dialect.fill("COUNT(*)") for name in ("ties", "weight")}
+    return select({name: ref(name) for name in columns} | counts, rows).group_by(*columns)
+
+
+def _weighted(request: CurveRequest, counts: exp.Select, table: TableSql) -> exp.Select:
+    strata = [f"stratum_{i}" for i in range(len(request.strata))]
+    labels = {f"label_{i}": name for i, name in enumerate(request.groups)}
+    others = [label for label, name in labels.items() if name != request.variant]
+    whole, own = (
+        f"SUM(ties) OVER (PARTITION BY {', '.join([*names, *strata])})"
+        for names in (others, labels)
+    )
+    weight = f"CASE WHEN {own} < {whole} THEN ties * (CAST({whole} AS DOUBLE) / {own}) ELSE 0 END"
+    columns = {name: ref(name) for name in counts.named_selects}
+    return select(columns | {"weight": table.dialect.fill(weight)}, counts)
+
+
+def read_curves(request: CurveRequest, table: TableSql, rows: Sequence[Row]) -> Iterator[Group]:
+    members: dict[tuple[str | None, ...], list[Row]] = {}
+    for row in rows:
+        members.setdefault(tuple(row[f"key_{i}"] for i in range(len(request.groups))), []).append(
+            row
+        )
+    for keys, own in members.items():
+        spellings = enumerate(table.spellings[name] for name in request.groups)
+        labels = tuple(spelling.label(own[0][f"label_{i}"]) for i, spelling in spellings)
+        columns = np.array(sorted([float(row[name]) for name in _FIELDS] for row in own)).T
+        yield Group(labels, keys, Curve.of(request.level, columns[:-1], columns[-1, 0]))

@@ -1,0 +1,1 @@
+"""What has to be learnt from the rows before they can be reduced: caps and quantiles."""

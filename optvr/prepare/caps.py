@@ -1,0 +1,61 @@
+"""A cap's thresholds, which are quantiles of all the arms together."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from optvr.backends.base import Backend
+from optvr.core.curves import Cap, Curve, CurveRequest
+from optvr.core.row_printing import render
+from optvr.core.rows import NULL, ONE, ZERO, Call, Number, RowExpr, call
+
+
+def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExpr, Cap]:
+    """The capped value. `rows` says which of the table's are analyzed."""
+    x, upper, lower, nonzero, among = cap.args
+    counted = x if among == ONE else call("where", among, x, NULL)
+
+    def curve(value: RowExpr, level: float) -> Curve | None:
+        groups = backend.curves(replace(rows, value=value, level=level))
+        return groups[0].curve if groups else None
+
+    ranked = counted if nonzero == ZERO else call("where", counted, counted, NULL)
+    top, bottom = (
+        curve(ranked, float(level.value))
+        if isinstance(level, Number) and 0 < level.value < 1
+        else None
+        for level in (upper, lower)
+    )
+    capped: RowExpr = x
+    held_down = held_up = 0
+    units = next((own.count for own in (top, bottom) if own), 0)
+    if top:
+        capped = call("min", capped, Number(Fraction(top.quantile)))
+        held_down = top.count - int(top.ranks[top.place])
+    if bottom:
+        capped = call("max", capped, Number(Fraction(bottom.quantile)))
+        held_up = int(bottom.ranks[bottom.place] - bottom.ties[bottom.place])
+    if nonzero != ZERO and (everyone := curve(counted, 0.5)):
+        zeros, units = everyone.count - units, everyone.count
+        held_down += zeros * bool(top and top.quantile < 0)
+        held_up += zeros * bool(bottom and bottom.quantile > 0)
+    ends = top.quantile if top else None, bottom.quantile if bottom else None
+    return finite_as(x, capped), Cap(render(x), *ends, units, held_down, held_up)
+
+
+def finite_as(x: RowExpr, value: RowExpr) -> RowExpr:
+    """`value`, but missing where x is infinite, so that a threshold does not hide such a row."""
+    return call("add", value, call("mul", ZERO, x))
+
+
+def cap_warning(written: Call, cap: Cap) -> str | None:
+    x, upper, lower, nonzero, among = written.args
+    if cap.upper == 0 and cap.held_down:
+        return (
+            f"The cap of `{cap.expression}` is 0, because the {render(upper)} quantile lies among "
+            f"its zeros, so all {cap.held_down:,} values above 0 count as 0. To find the cap among "
+            "the values that are not 0, write "
+            f"`{render(call('cap', x, upper, lower, ONE, among))}`."
+        )
+    if nonzero != ZERO and (cap.lower or 0) > 0:
+        return f"The lower cap of `{cap.expression}` also raises any zeros to {cap.lower:.6g}."
+    return None

@@ -1,0 +1,170 @@
+"""A `statistic` to a formula in the means of its responses."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import sympy as sp
+
+from optvr.core.errors import SpecError
+from optvr.core.rows import ONE, ZERO, Call, Number, RowExpr, call, columns_of
+from optvr.spec import limits
+from optvr.spec.builder import Builder, Formula
+from optvr.spec.conditions import all_of
+from optvr.spec.formula_text import FormulaReader
+from optvr.spec.located import Located
+from optvr.spec.parser import parse
+from optvr.spec.problems import problem, suggest
+from optvr.spec.row_text import RowReader
+from optvr.spec.syntax import Node, check_arity
+from optvr.spec.thresholds import QUANTILES
+
+# Gives the specs that were loaded together, by name. Few statistics need them.
+Library = Callable[[], Mapping[str, Located]]
+
+_MOMENTS = {"mean": 1, "sum": 1, "count": 1, "var": 1, "std": 1, "cov": 2, "corr": 2}
+_ALIASES = {"avg": "mean", "stddev": "std", "variance": "var"}
+_AGGREGATES = (*_MOMENTS, *_ALIASES, *QUANTILES, "metric")
+_CALL = re.compile(rf"(?i)(?<![\w.])({'|'.join(_AGGREGATES)})\s*\(")
+_SIZE = sp.Symbol("arm size", positive=True)
+_TWO = Number(Fraction(2))
+
+
+def is_statistic(text: object) -> bool:
+    """Whether this is a statistic, and neither a path nor a formula for f."""
+    found = _CALL.search(text) if isinstance(text, str) else None
+    return bool(found and not re.search(r"[=:@\\]", found.string[: found.start()]))
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """Reads one statistic at one time of a trend. `means` gains each response that it needs.
+
+    `among` is 1 for the units that pass every filter so far. `path` has the names of the metrics
+    through which this one was reached, and `followed` all the references made.
+    """
+
+    means: dict[RowExpr, sp.Symbol]
+    rows: RowReader
+    library: Library
+    among: RowExpr = ONE
+    path: tuple[str, ...] = ()
+    followed: list[str] = field(default_factory=list)
+
+    def read(self, spec: Mapping[str, Located]) -> Formula:
+        own = self
+        if "filter" in spec:
+            own = replace(self, among=self.rows.condition(parse(spec["filter"]), self.among))
+        reader: FormulaReader = FormulaReader(
+            "the statistic", lambda node: own._leaf(node, reader), (*_AGGREGATES, "nullif")
+        )
+        return _without_size(reader.read(node := parse(spec["statistic"])), node)
+
+    def _leaf(self, node: Node, reader: FormulaReader) -> sp.Expr:
+        if node.text == "{t}" and self.rows.time is not None:
+            return sp.Rational(self.rows.time)
+        if node.kind != "call":
+            message = f"`{node.text}` is one unit's value, and a statistic describes a whole arm."
+            column = f'col("{node.text}")' if node.kind == "member" else node.text
+            raise problem("unknown-name", message, node.span, f"Did you mean `mean({column})`?")
+        if node.value == "metric":
+            return reader.builder.include(self._referred(node))
+        if node.value == "nullif":  # SQL's guard against dividing by 0, which is checked anyway
+            if [arg.kind for arg in node.args[1:]] != ["number"] or node.args[1].number:
+                raise node.invalid("Around an aggregate, `nullif` can only test for 0.")
+            return reader.builder.include(reader.read(node.args[0]))
+        if node.value in QUANTILES:
+            response = self.rows.response(node, self.among)
+            quantile = self._mean(response)
+            assert isinstance(response, Call)
+            self._mean(response.args[2])  # The arms' shares that pass a filter are compared.
+            return quantile
+        return self._moment(node, _ALIASES.get(node.value, node.value), reader.builder)
+
+    def _moment(self, node: Node, name: str, builder: Builder) -> sp.Expr:
+        check_arity(node, _MOMENTS[name])
+        values, filters = zip(*(self.rows.filtered(a, self.among) for a in node.args), strict=True)
+        among = all_of(*filters)
+        if name in ("count", "sum") and values[0].kind in ("star", "number"):
+            each = values[0].number if name == "sum" and values[0].kind == "number" else 1
+            return _SIZE * sp.Rational(each) * self._mean(among)
+        args = [self.rows.read(value, among) for value in values]
+        if not all(map(columns_of, args)):
+            raise node.invalid(f"`{node.text}` reads no column.")
+        if name == "count":
+            args = [call("not", call("missing", args[0]))]
+        x, y = (
+            own if among == ONE else call("where", among, own, ZERO) for own in (args[0], args[-1])
+        )
+        if name in ("count", "sum"):
+            return _SIZE * self._mean(x)
+
+        def mean(expr: RowExpr) -> sp.Expr:
+            return builder.divide(self._mean(expr), self._mean(among))
+
+        def covariance(x: RowExpr, y: RowExpr) -> sp.Expr:
+            product_of_means = mean(x) * mean(y)
+            if call("mul", y, x) in self.means:
+                x, y = y, x
+            return mean(call("pow", x, _TWO) if x == y else call("mul", x, y)) - product_of_means
+
+        if name == "mean":
+            return mean(x)
+        if name == "std":
+            return builder.power(covariance(x, x), sp.S.Half)
+        if name == "corr":
+            spreads = [builder.power(covariance(own, own), sp.S.Half) for own in (x, y)]
+            return covariance(x, y) / sp.Mul(*spreads)
+        return covariance(x, y)
+
+    def _mean(self, expr: RowExpr) -> sp.Expr:
+        if expr == ONE:
+            return sp.S.One
+        return self.means.setdefault(expr, sp.Symbol(f"mean {len(self.means)}", real=True))
+
+    def _referred(self, node: Node) -> Formula:
+        check_arity(node, 1)
+        (arg,), known = node.args, self.library()
+        name = arg.value if arg.kind == "text" else arg.source
+        if name not in known:
+            hint = suggest(name, known, "metrics") if known else "Load the two metrics together."
+            raise problem("unknown-name", f"There is no metric `{name}`.", arg.span, hint)
+        spec = known[name].entries
+        if name in self.path:
+            circle = " -> ".join([*self.path[self.path.index(name) :], name])
+            raise node.invalid(f"The metrics refer to each other in a circle: {circle}.")
+        self.followed.append(name)
+        if len(self.followed) > limits.REFERENCES or len(self.path) > limits.YAML_DEPTH:
+            message = "The statistic reaches other metrics through too many references."
+            raise problem("limit-exceeded", message, node.span)
+        if "trend" in spec or not ("statistic" in spec and spec["statistic"].text):
+            raise node.invalid(
+                f"`{name}` has no one statistic: it is a trend, in the full form, or bound to "
+                "other columns."
+            )
+        try:
+            return replace(self, path=(*self.path, name)).read(spec)
+        except SpecError as error:
+            first = error.diagnostics[0]
+            message = first.message if self.path else f"In `{name}`: {first.message}"
+            raise problem(first.code, message, node.span, first.hint) from None
+
+
+def _without_size(formula: Formula, node: Node) -> Formula:
+    """The formula in means alone, if the arm's size cancels from it."""
+    expr = formula.expr
+    for simplify in (sp.factor_terms, lambda e: sp.expand_log(e, force=True), sp.cancel):
+        expr = simplify(expr) if expr.has(_SIZE) else expr
+    if not expr.has(_SIZE):
+        return formula.xreplace({_SIZE: sp.S.One})
+    hint = "Divide each sum and count by another, as in sum(a) / sum(b), or by count(*)."
+    if node.kind == "call" and node.value == "sum" and node.args[0].kind != "where":
+        hint = f"Write `mean({node.args[0].source})`, which is the sum for each unit."
+    elif formula.expr.free_symbols != {_SIZE} and not sp.factor_terms(formula.expr / _SIZE).has(
+        _SIZE
+    ):
+        written = node.source if node.kind == "call" else f"({node.source})"
+        hint = f"Write `{written} / count(*)`, which is that for each unit."
+    message = f"`{node.text}` grows with the size of the arm, so arms cannot be compared by it."
+    raise problem("depends-on-arm-size", message, node.span, hint)
