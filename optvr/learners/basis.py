@@ -8,11 +8,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optvr.core.moments import Floats, Ints
 from optvr.learners.waves import Waves
 
 CLIP = 4.0
+Singles = NDArray[np.float32]
 
 
 class Blend(NamedTuple):
@@ -56,34 +58,33 @@ class Basis:
 
 
 class Design:
-    """A basis on some rows. Each column is computed once, when it is first asked for."""
+    """A basis on some rows. What it keeps of them is in small types, as each fold has several."""
 
     def __init__(self, basis: Basis, x: Floats) -> None:
         self.basis, self.x, self.rows = basis, x, x.shape[1]
         self._places: dict[int | Blend, Ints] = {}
-        self._columns: dict[Term, Floats] = {}
 
     @cached_property
-    def z(self) -> Floats:
-        z = self.x - self.basis.mean[:, None]
-        z *= self.basis.scale[:, None]
-        return np.asarray(np.clip(z, -CLIP, CLIP, out=z))
+    def z(self) -> Singles:
+        z = np.empty(self.x.shape, np.float32)
+        for line, x, mean, scale in zip(z, self.x, self.basis.mean, self.basis.scale, strict=True):
+            line[:] = ((x - mean) * scale).clip(-CLIP, CLIP)
+        return z
 
     def variable(self, key: int | Blend) -> Floats:
         if isinstance(key, Blend):
-            return np.asarray(key.operation(self.z[key.first], self.z[key.second]))
+            return np.asarray(key.operation(self.z[key.first], self.z[key.second]), np.float64)
         return np.asarray(self.x[key])
 
     def place(self, key: int | Blend) -> Ints:
         if key not in self._places:
-            self._places[key] = self.basis.curves[key].bins.locate(self.variable(key))
+            places = self.basis.curves[key].bins.locate(self.variable(key))
+            self._places[key] = places.astype(np.uint16)
         return self._places[key]
 
     def column(self, term: Term) -> Floats:
         if isinstance(term, Product):
             first, second, *more = (self.z[j] for j in term.factors)
             return np.asarray(first * second * more[0] if more else first * second)
-        if term not in self._columns:
-            waves = self.basis.curves[term.variable]
-            self._columns[term] = waves.values[term.order].take(self.place(term.variable))
-        return self._columns[term]
+        waves = self.basis.curves[term.variable]
+        return np.asarray(waves.values[term.order].take(self.place(term.variable)))

@@ -9,13 +9,10 @@ from functools import cached_property
 from itertools import combinations, compress
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optvr.core.moments import Floats
-from optvr.learners.basis import Design, Product, Term, Wave
+from optvr.learners.basis import Design, Product, Singles, Term, Wave
 from optvr.learners.waves import worth_keeping
-
-Singles = NDArray[np.float32]
 
 _MOST_CURVES = 24
 _MOST_PRODUCTS = 40
@@ -33,7 +30,7 @@ class Screen:
     """The candidates on some rows, which must be in random order."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self.z = design, design.z.astype(np.float32)
+        self.design, self.z = design, design.z
         self.continuous = [key for key in design.basis.curves if isinstance(key, int)]
         self._factors = self._all_factors()
 
@@ -94,7 +91,7 @@ class Screen:
 
     def has_steps(self, signals: Floats) -> Sequence[bool]:
         """For each signal, whether a threshold or two explain enough of it for trees to pay."""
-        steps, found = self._steps, []
+        steps, found = self._steps(), []
         squares, chance = steps**2, 4 * np.log(len(steps)) + 6
         worth = _LEAST_STEP_GAIN * max(1, len(self.z) / _FEW_FEATURES) * self.design.rows
         for signal in _to_singles(signals):
@@ -103,7 +100,6 @@ class Screen:
             found.append(t2.max() > max(chance, worth))
         return found
 
-    @cached_property
     def _steps(self) -> Singles:
         """A constant, each continuous feature's centred steps, and the commonest flags."""
         x, others = self.design.x, np.setdiff1d(np.arange(len(self.z)), self.continuous)

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from optvr.core.moments import Floats, Ints
+from optvr.core.threads import blocks
 from optvr.learners.basis import CLIP, Design, Term
 from optvr.learners.screening import Screen
 from optvr.learners.waves import Waves, worth_keeping
 
 MIN_ROWS = 100
+_HELD_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,14 @@ def predict_smooth(models: Mapping[int, Smooth], design: Design, indexes: Floats
     place, slopes = {term: i for i, term in enumerate(terms)}, np.zeros((len(models), len(terms)))
     for line, model in zip(slopes, models.values(), strict=True):
         line[[place[term] for term in model.terms]] = model.slopes[: len(model.terms)]
-    found = slopes @ np.reshape([design.column(term) for term in terms], (-1, design.rows))
+    found = np.zeros((len(models), design.rows))
+    for some in blocks(len(terms), max(_HELD_VALUES // design.rows, 1)):
+        found += slopes[:, some] @ np.array([design.column(term) for term in terms[some]])
     for line, (target, model) in zip(found, models.items(), strict=True):
         line += model.intercept
         if model.link:
             line += model.link.predict(design, indexes[target], model.slopes[len(model.terms) :])
-    return np.asarray(found)
+    return found
 
 
 def fit_smooth(
