@@ -70,6 +70,12 @@ def spending(control: int, treated: int, rng: Generator, lift: float = 0) -> Col
     return {"arm": arm, "y": y * (1 + lift * arm)}
 
 
+def counts(size: int, rate: float, rng: Generator) -> Columns:
+    """A covariate is an earlier count of the same unit."""
+    earlier, y = rng.poisson(rng.exponential(rate, 2 * size), (2, 2 * size))
+    return {"arm": _arms(size, size), "y": y, "x": earlier}
+
+
 def clusters(
     sizes: Callable[[Generator], np.ndarray],
     rng: Generator,
@@ -108,6 +114,10 @@ def _clustered(name: str, sizes: Callable[[Generator], np.ndarray], **more: Any)
 
 def _variance(name: str, draw: Callable[[Generator], Columns]) -> Design:
     return Design(f"variance ratio, {name}", draw, "ratio", 1, "var(y)")
+
+
+def _quantile(name: str, level: float, draw: Callable[[Generator], Columns], **more: Any) -> Design:
+    return Design(f"quantile {level}, {name}", draw, statistic=f"quantile(y, {level})", **more)
 
 
 _TWENTY, _BLOCKS = partial(skewed_sizes, 20), {"options": {"strata": "block"}, "truth": 1}
@@ -150,5 +160,25 @@ DESIGNS = {
         Design("spending, 10% of 5,000 treated", partial(spending, 4500, 500)),
         Design("spending, 10% of 5,000 treated, lift", partial(spending, 4500, 500), "lift"),
         Design("spending, 10% of 50,000 treated", partial(spending, 45_000, 5000)),
+        _quantile(
+            "normal, 3 covariates", 0.5, partial(normal, 500, 500, shift=1, width=3), truth=1
+        ),
+        _quantile(
+            "lognormal, 1,000 an arm, lift", 0.95, partial(lognormal, 1000, 1000, 1), effect="lift"
+        ),
+        _quantile("counts with a mean of 20", 0.75, partial(counts, 1000, 20)),
+        _quantile("spending, at the edge of the zeros", 0.9, partial(spending, 2500, 2500)),
+        _quantile(
+            "50 clusters an arm, with a covariate",
+            0.5,
+            partial(clusters, partial(skewed_sizes, 50), covariate=True),
+            options={"cluster": "shop"},
+        ),
+        Design(
+            "capped spending, 2,500 an arm, lift",
+            partial(spending, 2500, 2500),
+            "lift",
+            statistic="mean(cap(y, 0.99))",
+        ),
     ]
 }

@@ -3,7 +3,7 @@
 Widths and errors are shares of CUPED's. The data is the Online Retail set of Chen, Sain and Guo
 (2012). `half-year` has each customer's spending and six covariates from the half-year before.
 `four weeks` has the spending from 2011-06-27 on that of the four weeks before, a weak covariate.
-`--lift` multiplies the treated customers' spending.
+`--lift` multiplies the treated customers' spending. The last table is of its 0.9 quantile.
 """
 
 from __future__ import annotations
@@ -24,6 +24,8 @@ from benchmarks.worlds import ARMS
 
 METHODS = ["CUPED (tea-tasting)", "Lin", "unadjusted", "auto", "linear"]
 METRIC = optvr.compile_metric({"statistic": "mean(post_spend)", "effect": "difference"})
+
+QUANTILE = optvr.compile_metric({"statistic": "quantile(post_spend, 0.9)", "effect": "difference"})
 
 
 @cache
@@ -77,6 +79,22 @@ def rows(
         yield [table, f"{share:.0%}", name, *sizes, *(f"{rate:.1%}" for rate in rates)]
 
 
+def quantile_split(folder: Path, seed: int) -> list[list[float]]:
+    """Unadjusted and with each learner: the squared error, the width and each miss."""
+    frame = load(folder, "half-year")
+    frame = frame.assign(arm=np.random.default_rng(seed).permutation(len(frame)) % 2)
+    past = [name for name in frame if name.startswith("pre_")]
+    estimate = partial(QUANTILE.estimate, frame, **ARMS, seed=seed)
+    found = [estimate(), *(estimate(covariates=past, learner=name) for name in METHODS[3:])]
+    return [[r.effect**2, r.ci_upper - r.ci_lower, r.ci_upper < 0, r.ci_lower > 0] for r in found]
+
+
+def quantile_rows(folder: Path, splits: int) -> Iterator[list[object]]:
+    means = np.mean(simulate(partial(quantile_split, folder), splits), axis=0)
+    for name, own in zip(METHODS[2:], means, strict=True):
+        yield [name, *own[:2] / means[0, :2], *(f"{rate:.1%}" for rate in own[2:])]
+
+
 if __name__ == "__main__":
     tables = ["half-year", "four weeks"]
     given = options(data=DATA, tables=tables, shares=[0.5, 0.1], lift=0.0, splits=1000)
@@ -92,3 +110,5 @@ if __name__ == "__main__":
     cases = product(given.tables, given.shares)
     found = (row for case in cases for row in rows(given.data, *case, given.lift, given.splits))
     print_table(["table", "treated", "method", *figures], found)
+    figures = ["method", "true variance", "width", "below", "above"]
+    print_table(figures, quantile_rows(given.data, given.splits))

@@ -55,6 +55,7 @@ def command(
             [compile_metric(spec) for spec in shop.SPECS],
             variant="page",
             control="old",
+            unit="user",
             covariates=shop.COVARIATES,
             shares="equal",
             progress=progress,

@@ -117,7 +117,7 @@ class Linearizer:
             if root is not None:
                 return root, float(slope(np.array([root]))[0][0])
         elif (root := self._solver.solve(means, gamma, rhs)) is not None:
-            return root, self._solver.v_g_at(means, root)
+            return root, self._solver.v_g_at(means, root, corners=False)
         condition = self.feasibility.condition
         raise NoValue(
             f"no mean of g satisfies v_g * mu_g = {rhs:.6g} at these means"

@@ -1,5 +1,6 @@
 """The passes in order: from a definition to its proof, or to the reasons against it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from types import ModuleType
@@ -20,7 +21,7 @@ from optvr.spec.definition import Definition
 from optvr.spec.front_end import define
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
-from optvr.spec.statistic import Library
+from optvr.spec.statistic import Library, is_routine
 
 DEFAULT_TIME_LIMIT = 10.0  # for each pass on each metric, as `symbolic.budget` counts seconds
 
@@ -35,6 +36,7 @@ def review_spec(
     spec: Located, time_limit: float, g_size: int | None = None, library: Library = dict
 ) -> Review:
     """Everything that can be said about one spec. Each pass has `time_limit` seconds."""
+    time_limit = math.inf if is_routine(spec.entries) else time_limit
     try:
         definition = _read(spec, time_limit, g_size, library)
     except SpecError as error:

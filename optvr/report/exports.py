@@ -106,5 +106,5 @@ def _csv_cell(value: object) -> object:
     if isinstance(value, dict):
         value = [f"{key}={item}" for key, item in value.items()]
     if isinstance(value, list):
-        value = " | ".join(map(str, value))
+        value = " | ".join(json.dumps(x) if isinstance(x, dict) else str(x) for x in value)
     return inert(value) if isinstance(value, str) else value

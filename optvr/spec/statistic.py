@@ -1,5 +1,6 @@
 """A `statistic` to a formula in the means of its responses."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,7 @@ _ALIASES = {"avg": "mean", "stddev": "std", "variance": "var"}
 _AGGREGATES = (*_MOMENTS, *_ALIASES, *QUANTILES, "metric")
 _CALL = re.compile(rf"(?i)(?<![\w.])({'|'.join(_AGGREGATES)})\s*\(")
 _SIZE = sp.Symbol("arm size", positive=True)
+_ROUTINE_OPERANDS = 3
 _TWO = Number(Fraction(2))
 
 
@@ -35,6 +37,26 @@ def is_statistic(text: object) -> bool:
     """Whether this is a statistic, and neither a path nor a formula for f."""
     found = _CALL.search(text) if isinstance(text, str) else None
     return bool(found and not re.search(r"[=:@\\]", found.string[: found.start()]))
+
+
+def is_routine(spec: Mapping[str, Located]) -> bool:
+    """Whether this is plain arithmetic on a few aggregates, with the default h.
+
+    The work of compiling such a metric is small, whatever its columns and constants are.
+    """
+
+    def size(node: Node) -> float:
+        if node.kind in ("sum", "product", "neg"):
+            return sum(map(size, node.args))
+        is_aggregate = node.kind == "call" and node.value in (*_MOMENTS, *_ALIASES, *QUANTILES)
+        return 1 if is_aggregate or node.kind == "number" else math.inf
+
+    if "statistic" not in spec or spec.keys() & {"f", "h", "trend"}:
+        return False
+    try:
+        return size(parse(spec["statistic"])) <= _ROUTINE_OPERANDS
+    except SpecError:
+        return False
 
 
 @dataclass(frozen=True)

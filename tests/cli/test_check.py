@@ -1,6 +1,7 @@
 """`optvr check` as a CI gate. The exit codes and the JSON keys are the documented contract."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,6 +72,22 @@ def test_github_annotations_keep_to_one_line_each(check):
     assert annotation.startswith("::error file=a.yaml,line=3,col=4,")
 
 
+def test_github_annotations_have_relative_paths(check):
+    run = check(str(Path.cwd()), "--format", "github", a_yaml=INFEASIBLE)
+    assert run.stdout.startswith("::error file=a.yaml,")
+
+
+def test_a_folders_json_specs_are_checked(check):
+    spec = json.dumps(yaml.safe_load(INFEASIBLE))
+    run = check(".", "--format", "json", a_yaml=GOOD, b_json=spec)
+    assert statuses(run) == {"good": "ok", "twice": "error"}
+
+
+def test_the_pre_commit_hook_fires_on_every_kind_of_spec():
+    (hook,) = yaml.safe_load((ROOT / ".pre-commit-hooks.yaml").read_text())
+    assert all(re.search(hook["files"], f"a.{end}") for end in ("yaml", "YML", "json", "py"))
+
+
 def test_a_rejected_python_metric_does_not_hide_the_others(check):
     run = check("specs.py", "--format", "json", specs_py=PYTHON)
     assert statuses(run) == {"first": "ok", "biased": "error", "last": "ok"}
@@ -81,7 +98,8 @@ def test_a_rejected_python_metric_does_not_hide_the_others(check):
 
 def test_a_folder_runs_no_python_unless_asked(check):
     code = "open('ran', 'w').close()\nimport optvr\nm = optvr.compile_metric('mu1 - mu0')"
-    assert statuses(check(".", "--format", "json", a_yaml=GOOD, b_py=code)) == {"good": "ok"}
+    run = check(".", "--strict", a_yaml=GOOD, b_py=code)
+    assert (run.exit_code, "python-skipped" in run.stdout) == (1, True)
     assert not Path("ran").exists()
     assert statuses(check(".", "--format", "json", "--python")) == {"good": "ok", "m": "ok"}
 
@@ -115,7 +133,7 @@ def test_the_schema_file_is_current_and_agrees_with_the_compiler():
     validator = jsonschema.Draft7Validator(schema)
     for path in (ROOT / "metric_specs").iterdir():
         validator.validate(yaml.safe_load(path.read_text()))
-    for bad in [{"statistic": "mean(y)"}, {"f": "mu1", "effect": "lift"}, {"f": "mu1", "hh": "f"}]:
+    for bad in [{"effect": "lift"}, {"f": "mu1", "effect": "lift"}, {"f": "mu1", "hh": "f"}]:
         assert not validator.is_valid(bad)
         with pytest.raises(optvr.SpecError):
             optvr.compile_metric(bad)

@@ -16,6 +16,7 @@ from optvr.cli import cli
 ROOT = Path(__file__).parents[2]
 DIAGNOSTICS = ROOT / "docs" / "diagnostics.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+UNFINISHED = ("undecided", "cancellation-undecided")  # A short time limit may give both.
 CODES = dict(
     re.findall(r"^### (\S+)\n(.*?)(?=^##|\Z)", DIAGNOSTICS.read_text("utf-8"), re.M | re.S)
 )
@@ -81,7 +82,9 @@ def check(language, example, folder):
 )
 def test_each_code_has_a_bad_and_a_good_example(code, tmp_path):
     bad, good = blocks(CODES[code])
-    assert check(*bad, tmp_path / "bad") == (2 if code == "no-specs" else 1, {code})
+    status, codes = check(*bad, tmp_path / "bad")
+    assert status == (2 if code == "no-specs" else 1)
+    assert {code} <= codes <= {code, *(UNFINISHED if code in UNFINISHED else ())}
     assert check(*good, tmp_path / "good") == (0, set())
 
 

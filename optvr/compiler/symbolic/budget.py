@@ -5,6 +5,7 @@ budget raises from that hook, in that thread, and only on entry to sympy or to t
 hold no locks and leave nothing half done.
 """
 
+import math
 import sys
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -66,6 +67,10 @@ def _may_stop(frame: FrameType) -> bool:
 
 def within(seconds: float, work: Callable[[], T]) -> T:
     """The result of `work`, or `OverBudget`. A budget inside another also draws on that one."""
+    if (
+        seconds == math.inf
+    ):  # Counting doubles the time, so it is left out where it decides nothing.
+        return work()
     meter, tracer = _METER.get() or _Meter(), sys.gettrace()
     spare = max(meter.left - int(min(seconds * CALLS_A_SECOND, sys.maxsize // 2)), 0)
     meter.left -= spare

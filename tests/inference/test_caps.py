@@ -1,0 +1,43 @@
+"""Caps, against values worked out by hand and NumPy."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import optvr
+from tests.inference.samples import ARMS, by_arm, experiment, metric
+
+MOSTLY_ZEROS = pd.DataFrame({"arm": np.arange(1000) % 2, "y": [0] * 995 + [10, 20, 30, 40, 1000]})
+
+
+def test_one_threshold_serves_all_the_arms():
+    data = experiment().assign(arm=lambda d: d.arm + (d.x0 > 1.5) * (2 - d.arm))
+    top = np.quantile(data.y, 0.9, method="inverted_cdf")
+    results = optvr.analyze(data, metric("mean(cap(y, 0.9))"), **ARMS)
+    treated, control = (values.clip(upper=top).mean() for values in by_arm(data, "y"))
+    assert results[0].effect == pytest.approx(treated - control)
+    for (cap,) in (result.caps for result in results):
+        assert (cap["upper"], cap["units"], cap["held_down"]) == (top, 2000, 200)
+    assert f"held down to {top:.10g} in 200 of 2,000 units" in " ".join(str(results).split())
+    assert json.loads(pd.read_csv(io.StringIO(results.to_csv())).caps[0]) == cap
+
+
+def test_a_cap_of_zero_is_explained():
+    (result,) = optvr.analyze(MOSTLY_ZEROS, "mean(cap(y, 0.8))", **ARMS)
+    assert "The cap of `y` is 0" in result.reason
+    assert "nonzero=true" in result.reason
+
+
+def test_a_cap_among_values_that_are_not_zero():
+    result = metric("mean(cap(y, 0.8, nonzero=true))").estimate(MOSTLY_ZEROS, **ARMS)
+    assert (result.caps[0]["upper"], result.caps[0]["held_down"]) == (40, 1)
+    assert (result.statistic_control + result.statistic_treatment) / 2 == pytest.approx(0.14)
+
+
+def test_a_cap_hides_no_infinite_value():
+    data = experiment().assign(y=lambda d: d.y.mask(d.index == 7, np.inf))
+    with pytest.raises(optvr.DataError, match=r"missing|infinite"):
+        metric("mean(cap(y, 0.9))").estimate(data, **ARMS)
