@@ -19,7 +19,7 @@ Label = str | int | float | bool | None
 MAX_LEVELS = 64
 MIN_LEVEL_ROWS = 5
 GOLDEN_STEP = 2_654_435_761  # 2^32 over the golden ratio
-_SAMPLE_VALUES = 9_000_000
+_SAMPLE_VALUES = 8_000_000
 
 
 class Cell(NamedTuple):
