@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import multiprocessing
 import os
+import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -41,6 +42,12 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
 def fastest(work: Callable[[], object], repeats: int) -> float:
     """The least of several times, which is the one that other processes disturbed least."""
     return min(timed(work)[0] for _ in range(repeats))
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def in_new_process(work: Callable[..., T], *arguments: Any) -> T:

@@ -6,8 +6,6 @@ whole process's. Files that are already in --folder are used again; the larger t
 
 from __future__ import annotations
 
-import resource
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -17,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.harness import in_new_process, options, print_table, timed
+from benchmarks.harness import in_new_process, options, peak_gigabytes, print_table, timed
 from benchmarks.worlds import ARMS, COVARIATES, WORLDS
 
 GROUP_ROWS = 500_000
@@ -48,9 +46,8 @@ def write_file(path: Path, rows: int) -> None:
 def analyze(path: Path, learner: str, unit: str) -> list[str]:
     settings = {"covariates": COVARIATES, "learner": learner, "unit": unit or None}
     result = WORLDS["curved"].metric.estimate(path, **ARMS, **settings, engine="duckdb")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return [
-        f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f}",
+        f"{peak_gigabytes():.2f}",
         f"{result.effect:.4f} ± {result.std_error:.4f}",
         f"{result.variance_reduction:.1%}",
     ]

@@ -20,6 +20,7 @@ from optvr.core.errors import (
 if TYPE_CHECKING:
     from optvr.api.aa import aa
     from optvr.api.analyze import analyze
+    from optvr.api.experiment_file import load_experiment
     from optvr.api.plan import plan
     from optvr.api.sql import sql, target_sql
     from optvr.core.moments import Moments
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _LAZY = {
     **{name: f"optvr.api.{name}" for name in ("aa", "analyze", "plan")},
     **dict.fromkeys(["Metric", "compile_metric", "load_metrics", "symbols"], "optvr.metric"),
+    "load_experiment": "optvr.api.experiment_file",
     "Moments": "optvr.core.moments",
     **dict.fromkeys(["Result", "Results"], "optvr.results"),
     **dict.fromkeys(["sql", "target_sql"], "optvr.api.sql"),
@@ -48,6 +50,7 @@ __all__ = [
     "aa",
     "analyze",
     "compile_metric",
+    "load_experiment",
     "load_metrics",
     "plan",
     "sql",

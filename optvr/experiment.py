@@ -5,8 +5,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from optvr.backends.base import Backend
 from optvr.backends.memory.source import MemorySource
@@ -14,16 +16,21 @@ from optvr.backends.memory.table import TypedTable
 from optvr.backends.opening import input_files, open_data
 from optvr.compiler.compiled import CompiledMetric
 from optvr.core.errors import DataError, UndefinedError
+from optvr.core.logs import require_logs
 from optvr.core.moments import Floats
 from optvr.core.options import Options
 from optvr.core.request import Request
-from optvr.inference.analysis import Analysis, run_analysis
+from optvr.inference.analysis import Analysis, analyze_part, conclude
 from optvr.inference.arms import choose_arms
 from optvr.inference.comparison import Comparison, pairs_of
 from optvr.inference.missing import require_complete
 from optvr.inference.request import build_request
+from optvr.prepare.showing import side_by_side, to_pandas
 from optvr.prepare.source import Prepared
 from optvr.results import Result, Results
+
+if TYPE_CHECKING:
+    from optvr.prepare.logs.units import Units
 
 _SAVED_WITH_MOMENTS = ("covariates", "folds", "seed", "unit", "cluster", "strata", "by")
 
@@ -38,14 +45,20 @@ class Experiment:
 
     @cached_property
     def request(self) -> Request:
-        return build_request(self.metrics, self.options)
+        request = build_request(self.metrics, self.options)
+        require_logs(request, self.options.events)
+        return request
 
     @property
     def inputs(self) -> list[Path]:
         """The data files and the spec files."""
         spans = (metric.definition.span("") for metric in self.metrics)
         specs = dict.fromkeys(Path(span.file) for span in spans if span and span.file)
-        return [*input_files(self.data), *(path for path in specs if path.is_file())]
+        tables = (self.data, *(log.data for log in self.options.logs.values()))
+        return [
+            *(path for own in tables for path in input_files(own)),
+            *(path for path in specs if path.is_file()),
+        ]
 
     def open(self, request: Request | None = None) -> AbstractContextManager[Backend]:
         in_memory = self.options.predictions
@@ -53,9 +66,24 @@ class Experiment:
 
     def load(self, request: Request | None = None) -> TypedTable:
         """The columns that the request reads, in memory, wherever they were."""
-        request = request or self.request
+        request = (request or self.request).without_random_arm()
         with open_data(self.data, request, self.options, in_memory=True) as source:
             return TypedTable(source.frame(), request.measures)
+
+    def open_units(self) -> AbstractContextManager["Units"]:
+        """For options that `reads_logs`."""
+        from optvr.prepare.logs.units import open_units  # It loads DuckDB and sqlglot.
+
+        return open_units(self.data, self.metrics, self.request, self.options)
+
+    def units(self) -> pd.DataFrame:
+        """The rows that an analysis would read, with their responses and covariates."""
+        if not self.options.reads_logs:
+            return to_pandas(self.load(), self.request.without_random_arm())
+        with self.open_units() as units:
+            units.checks()
+            requests = ((own, own.request.without_random_arm()) for own in units.batches)
+            return side_by_side(to_pandas(units.load(*own), own[1]) for own in requests)
 
     def analyze(self) -> Results:
         options, analysis = self._run()
@@ -84,20 +112,20 @@ class Experiment:
         return np.asarray(np.einsum("ip,ip->i", rows.responses[0], by_cell[rows.cell]))
 
     def _run(self, one_treatment: bool = False) -> tuple[Options, Analysis]:
+        if self.options.reads_logs:
+            from optvr.prepare.logs.analysis import analyze_units
+
+            with self.open_units() as units:
+                return self.options, analyze_units(units, one_treatment)
         with self.open() as source:
             options, request = self.options, self.request
             if saved := source.saved_request:
                 options = _completed(options, saved)
                 dropping = saved.drop_missing and options.missing == "drop"
                 request = replace(build_request(self.metrics, options), drop_missing=dropping)
-            analysis = run_analysis(
-                Prepared(source, options.control),
-                self.metrics,
-                request,
-                options,
-                one_treatment=one_treatment,
-            )
-        return options, analysis
+            prepared = Prepared(source, options.control)
+            part = analyze_part(prepared, self.metrics, request, options, one_treatment)
+        return options, conclude([part], options)
 
 
 def _completed(options: Options, saved: Request) -> Options:

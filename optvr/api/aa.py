@@ -1,14 +1,19 @@
 """`aa`: an analysis tried where there is no effect."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import tzinfo
+from itertools import count
 
 import numpy as np
 
 from optvr.api.metrics import Metrics, to_metrics
-from optvr.api.past import PastData
-from optvr.core.errors import DataError
+from optvr.api.past import arm_to_use, past_data
+from optvr.core.logs import Instant, Length, Logs
 from optvr.core.options import (
+    Crossovers,
     EngineName,
+    Immature,
     Missing,
     Names,
     Options,
@@ -17,7 +22,7 @@ from optvr.core.options import (
     Splitting,
     StrategyName,
 )
-from optvr.core.request import RANDOM_ARM
+from optvr.core.rules import names_of
 from optvr.experiment import Experiment
 from optvr.inference.aa import ErrorRates, summarize_splits
 from optvr.results import Records
@@ -39,6 +44,16 @@ def aa(
     variant: str | None = None,
     control: object = None,
     missing: Missing = Options.missing,
+    events: Logs | None = None,
+    time: str | None = None,
+    start: Instant | None = None,
+    end: Instant | None = None,
+    delay: Length | None = None,
+    window: Length | None = None,
+    immature: Immature = Options.immature,
+    crossovers: Crossovers = Options.crossovers,
+    history: Length = Options.history,
+    timezone: str | tzinfo = Options.timezone,
     table: str | None = None,
     engine: EngineName | None = None,
     read_options: Mapping[str, object] | None = None,
@@ -46,14 +61,12 @@ def aa(
 ) -> Records[ErrorRates]:
     """Split the data at random many times, and report how often and how far the analysis errs.
 
-    With `variant` and `control`, only the control arm of a past experiment is used. The data and
-    the other options are as for `analyze`.
+    With `variant` and `control`, only the control arm of a past experiment is used. With `events`
+    and no data, the logs' last complete window is. The other options are as for `analyze`.
     """
     splitting = Splitting(splits=splits, treated_share=treated_share)
-    if (variant is None) != (control is None):
-        raise DataError("Give both variant and control, to use one arm's rows, or neither.")
     options = Options(
-        variant=RANDOM_ARM if variant is None else variant,
+        variant=arm_to_use(data, variant, control),
         control=control,
         covariates=covariates,
         alpha=alpha,
@@ -63,14 +76,32 @@ def aa(
         unit=unit,
         cluster=cluster,
         missing=missing,
+        events=events,
+        time=time,
+        start=start,
+        end=end,
+        delay=delay,
+        window=window,
+        immature=immature,
+        crossovers=crossovers,
+        history=history,
+        timezone=timezone,
         table=table,
         engine=engine,
         read_options=read_options,
     )
     experiment = Experiment(data, to_metrics(metrics), options)
-    past, rng, runs = PastData.of(experiment), np.random.default_rng(seed), []
-    for split in range(splitting.splits):
-        runs.append(past.split(options, rng, splitting.treated_share))
-        if progress:
-            progress(split + 1, splitting.splits)
-    return Records(map(summarize_splits, zip(*runs, strict=True)), experiment.inputs)
+    pasts, found, done = list(past_data(experiment)), {}, count(1)
+    for past in pasts:
+        own, rng = (
+            replace(options, covariates=(*names_of(options.covariates), *past.history)),
+            np.random.default_rng(seed),
+        )
+        runs = []
+        for _ in range(splitting.splits):
+            runs.append(past.split(own, rng, splitting.treated_share))
+            if progress:
+                progress(next(done), splitting.splits * len(pasts))
+        for rates in map(summarize_splits, zip(*runs, strict=True)):
+            found[rates.metric] = replace(rates, warnings=(*rates.warnings, *past.notes))
+    return Records((found[metric.name] for metric in experiment.metrics), experiment.inputs)

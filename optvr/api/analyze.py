@@ -1,5 +1,7 @@
 """`analyze`: a whole experiment in one call."""
 
+import pandas as pd
+
 from optvr.api.metrics import Metrics, to_metrics
 from optvr.core.options import Options
 from optvr.experiment import Experiment
@@ -16,7 +18,14 @@ def analyze(data: object, metrics: Metrics, options: Options) -> Results:
 
     Args:
         data: A pandas, polars or Arrow table; a file, folder or glob; a connection or an address
-            with `table`; a Spark DataFrame; or the saved result of `optvr.sql`.
+            with `table`; a Spark DataFrame; or the saved result of `optvr.sql`. It has one row a
+            unit or, with `time`, one for each exposure.
         metrics: Compiled metrics, specs as dicts, or paths to spec files.
     """
     return Experiment(data, to_metrics(metrics), options).analyze()
+
+
+@keywords_of(Options)
+def units(data: object, metrics: Metrics, options: Options) -> pd.DataFrame:
+    """The table that `analyze` would read."""
+    return Experiment(data, to_metrics(metrics), options).units()

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from optvr.backends.base import Backend
 from optvr.core.errors import DataError
-from optvr.core.request import RANDOM_ARM, WHOLE_TABLE, Request
+from optvr.core.request import WHOLE_TABLE
 from optvr.experiment import Experiment
 from optvr.inference.arms import choose_arms
 from optvr.inference.cancellation import require_cancellation
@@ -19,7 +19,7 @@ def check_data(experiment: Experiment) -> dict[str, str]:
 
     If the variant is `RANDOM_ARM`, the whole table's means stand for both arms.
     """
-    problems, shared = {}, _request(experiment)
+    problems, shared = {}, experiment.request.without_random_arm()
     with ExitStack() as stack:
         try:
             source: Backend | None = stack.enter_context(experiment.open(shared))
@@ -33,22 +33,17 @@ def check_data(experiment: Experiment) -> dict[str, str]:
     return problems
 
 
-def _request(experiment: Experiment) -> Request:
-    request = experiment.request
-    return replace(request, variant=None) if request.variant == RANDOM_ARM else request
-
-
 def _alone(experiment: Experiment) -> str | None:
     """The problem of one metric, with only its own columns open, so that no other's is blamed."""
     try:
-        with experiment.open(_request(experiment)) as source:
+        with experiment.open(experiment.request.without_random_arm()) as source:
             return _problem(experiment, source)
     except DataError as error:
         return str(error)
 
 
 def _problem(experiment: Experiment, source: Backend) -> str | None:
-    request = _request(experiment)
+    request = experiment.request.without_random_arm()
     if source.saved_request:
         saved = source.saved_request
         request = replace(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from optvr.backends.memory.table import TypedTable
 from optvr.compiler.compiled import CompiledMetric
 from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
+from optvr.core.logs import EventLog
 from optvr.core.moments import Ints
 from optvr.core.options import Options
 from optvr.core.request import RANDOM_ARM
+from optvr.core.rows import log_columns
 from optvr.experiment import Experiment
 from optvr.inference.analysis import run_analysis
 from optvr.inference.arms import find_arm, sort_labels
@@ -32,24 +35,27 @@ _ROWS_TO_TELL_COUNTS = 200_000
 
 @dataclass(frozen=True)
 class PastData:
-    """`members` numbers what each row would be randomized with: its cluster, or itself."""
+    """`members` numbers what each row would be randomized with: its cluster, or itself.
+
+    Where the table was built from logs, it has their `history`, and `notes` on how it was built.
+    """
 
     table: TypedTable
     metrics: Sequence[CompiledMetric]
     members: Ints
+    history: Sequence[str] = ()
+    cuped: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, experiment: Experiment) -> PastData:
+    def of(cls, table: TypedTable, metrics: Sequence[CompiledMetric], options: Options) -> PastData:
         """The control arm's rows, or all the rows if the variant is `RANDOM_ARM`."""
-        request, options = experiment.request, experiment.options
-        if options.variant == RANDOM_ARM:
-            table = experiment.load(replace(request, variant=None))
-        else:
-            table = experiment.load()
+        request = build_request(metrics, options)
+        if options.variant != RANDOM_ARM:
             rows = _rows_of(table.labels(options.variant), options)
             table = TypedTable(table.frame.take(rows), request.measures)
         ids = None if request.key is None else table.labels(request.key)
-        return cls(table, experiment.metrics, np.arange(table.rows) if ids is None else _ranks(ids))
+        return cls(table, metrics, np.arange(table.rows) if ids is None else _ranks(ids))
 
     @property
     def count(self) -> int:
@@ -94,6 +100,53 @@ class PastData:
         values = source.sample(scan, _ROWS_TO_TELL_COUNTS).responses[0][:, 0]
         counts = values.min() == 0 < values.max() and (values % 1 == 0).all()
         return Outlook(Comparison(self.metrics[0], scan, 0, whole_table(scan)), bool(counts))
+
+
+def arm_to_use(data: object, variant: str | None, control: object) -> str:
+    if (variant is None) != (control is None):
+        raise DataError("Give both variant and control, to use one arm's rows, or neither.")
+    return RANDOM_ARM if variant is None or data is None else variant
+
+
+def past_data(experiment: Experiment) -> Iterator[PastData]:
+    """One for each group of metrics that share their units and their history."""
+    experiment = _with_log_alone(experiment)
+    if not experiment.options.reads_logs:
+        yield PastData.of(experiment.load(), experiment.metrics, experiment.options)
+        return
+    with experiment.open_units() as units:
+        alarms = [check.message for check in units.checks() if check.status == "alarm"]
+        for batch in units.batches:
+            if not units.is_complete(batch):
+                raise DataError(
+                    f"Metric `{batch.metrics[0].name}` has no mature unit. {units.why_empty(batch)}"
+                )
+            table = units.load(batch, batch.request.without_random_arm())
+            notes = [
+                *units.pretence(),
+                *alarms,
+                *(w for m in batch.metrics for w in units.warnings(m)),
+            ]
+            past = PastData.of(table, batch.metrics, batch.options)
+            yield replace(
+                past, history=list(batch.history.features), cuped=batch.history.cuped, notes=notes
+            )
+
+
+def _with_log_alone(experiment: Experiment) -> Experiment:
+    """The data may itself be the one log that the metrics read."""
+    data, options = experiment.data, experiment.options
+    read = {own.log for m in experiment.metrics for own in log_columns(*m.responses.values())}
+    if options.variant != RANDOM_ARM or data is None:
+        return experiment
+    if not options.events and options.time and len(read) == 1:
+        log = EventLog(data, options.table, read_options=options.read_options)
+        options = replace(options, events={read.pop(): log})
+    for log in options.logs.values():
+        is_same = log.data is data or (isinstance(data, str | Path) and str(log.data) == str(data))
+        if is_same and log.table == options.table:
+            return replace(experiment, data=None, options=options)
+    return experiment
 
 
 def _rows_of(labels: Labels, options: Options) -> Ints:

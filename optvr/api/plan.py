@@ -3,18 +3,22 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from datetime import tzinfo
 from functools import cache
 from statistics import fmean
 
 import numpy as np
 
 from optvr.api.metrics import Metrics, to_metrics
-from optvr.api.past import PastData
+from optvr.api.past import PastData, arm_to_use, past_data
 from optvr.core.errors import DataError, UndefinedError
+from optvr.core.logs import Instant, Length, Logs
 from optvr.core.options import (
     Alternative,
+    Crossovers,
     Effects,
     EngineName,
+    Immature,
     Missing,
     Names,
     Options,
@@ -23,7 +27,6 @@ from optvr.core.options import (
     Sizes,
     Sizing,
 )
-from optvr.core.request import RANDOM_ARM
 from optvr.core.rules import COLUMNS, names_of
 from optvr.experiment import Experiment
 from optvr.inference.power import Plan, PowerCurve
@@ -50,6 +53,18 @@ def plan(
     unit: str | None = None,
     cluster: str | None = None,
     missing: Missing = Options.missing,
+    variant: str | None = None,
+    control: object = None,
+    events: Logs | None = None,
+    time: str | None = None,
+    start: Instant | None = None,
+    end: Instant | None = None,
+    delay: Length | None = None,
+    window: Length | None = None,
+    immature: Immature = Options.immature,
+    crossovers: Crossovers = Options.crossovers,
+    history: Length = Options.history,
+    timezone: str | tzinfo = Options.timezone,
     table: str | None = None,
     engine: EngineName | None = None,
     read_options: Mapping[str, object] | None = None,
@@ -60,13 +75,14 @@ def plan(
     `covariates` is one set of columns, or a dict of sets by name. Give `effect` (the distance
     from no effect, on the metric's scale, as 0.05 or "5%") to get the sample size, `n` (units in
     all the `arms`) to get the detectable effect, or both to get the power. Either may be a list.
-    With neither, `n` is the data's size. The data and the other options are as for `analyze`.
+    With neither, `n` is the data's size. With `events` and no data, the logs' last complete
+    window stands for the experiment. The other options are as for `analyze` and `aa`.
     """
     sizing = Sizing(effect=effect, n=n, power=power, arms=arms, treated_share=treated_share)
     sets = _covariate_sets(covariates)
     options = Options(
-        variant=RANDOM_ARM,
-        control=False,
+        variant=arm_to_use(data, variant, control),
+        control=control,
         covariates=[column for columns in sets.values() for column in columns],
         alpha=alpha,
         alternative=alternative,
@@ -76,20 +92,41 @@ def plan(
         unit=unit,
         cluster=cluster,
         missing=missing,
+        events=events,
+        time=time,
+        start=start,
+        end=end,
+        delay=delay,
+        window=window,
+        immature=immature,
+        crossovers=crossovers,
+        history=history,
+        timezone=timezone,
         table=table,
         engine=engine,
         read_options=read_options,
     )
     _require_sense(sizing, options)
     experiment = Experiment(data, to_metrics(metrics), options)
-    past, plans = PastData.of(experiment), list[Plan]()
-    for name, columns in sets.items():
-        own = replace(options, covariates=columns)
-        wholes = past.split(replace(own, progress=progress), np.random.default_rng(seed), 0.5)
-        for metric, whole in zip(experiment.metrics, wholes, strict=True):
-            plans += _plans(replace(past, metrics=[metric]), whole, name, sizing, own)
+    plans = list[Plan]()
+    for past in past_data(experiment):
+        for name, own in _ways(past, sets, options):
+            wholes = past.split(replace(own, progress=progress), np.random.default_rng(seed), 0.5)
+            for metric, whole in zip(past.metrics, wholes, strict=True):
+                plans += _plans(replace(past, metrics=[metric]), whole, name, sizing, own)
     order = [metric.name for metric in experiment.metrics]
     return Records(sorted(plans, key=lambda p: order.index(p.metric)), experiment.inputs)
+
+
+def _ways(
+    past: PastData, sets: Mapping[str, tuple[str, ...]], options: Options
+) -> Iterator[tuple[str, Options]]:
+    """Each set by its name. History from logs is added to each, and CUPED is shown beside them."""
+    if past.cuped:
+        yield "CUPED", replace(options, covariates=past.cuped, learner="linear")
+    for name, columns in sets.items():
+        title = "optvr" + f" with {name}" * bool(columns) if past.history else name
+        yield title, replace(options, covariates=(*columns, *past.history))
 
 
 def _require_sense(sizing: Sizing, options: Options) -> None:
@@ -127,7 +164,7 @@ def _plans(
     for effect, n in sizing.questions(past.table.rows):
         curve = adjusted(n or adjusted(None).solve(effect, None).n)
         ours, theirs = curve.solve(effect, n), plain.solve(effect, n)
-        warnings = list(whole.warnings)
+        warnings = [*whole.warnings, *(past.notes if name != "CUPED" else ())]
         if is_lift and effect and effect >= 1:
             warnings.append(
                 f"The effect {effect:g} is a lift of {effect:+.0%}. For {effect:g}%, write that, "

@@ -1,6 +1,6 @@
 """Metrics as SQL: the aggregate query, and the regression targets."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +15,7 @@ from optvr.backends.sql.table import ColumnSql, TableSql, values_lookup
 from optvr.backends.sql.target import target_query
 from optvr.backends.sql.weights import Weights, numeric_weights, symbolic_weights
 from optvr.compiler.compiled import CompiledMetric
+from optvr.core.addresses import is_address
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
@@ -23,6 +24,9 @@ from optvr.core.rules import choice
 from optvr.core.scan import Feature
 from optvr.experiment import Experiment
 from optvr.inference.arms import choose_arms
+from optvr.keywords import keywords_of
+from optvr.prepare.logs.printing import blind_query, query_of
+from optvr.prepare.logs.tables import Inputs
 from optvr.prepare.source import refuse_thresholds
 
 _TYPES: Mapping[str, Kind] = {
@@ -117,6 +121,32 @@ def target_sql(
     described = _table(target, table, request.columns, types or {}, _profile(experiment, []))
     weights = [symbolic_weights(m) or _weights_on(experiment, m) for m in experiment.metrics]
     return target.render(target_query(request, described, weights, control, treatment), pretty=True)
+
+
+def units_sql(dialect: str | None) -> Callable[..., str]:
+    """A function with the arguments of `analyze`, which writes the query from logs to units.
+
+    The data is looked at, unless it is absent or lies in an engine of another dialect.
+    """
+
+    @keywords_of(Options)
+    def write(data: object, metrics: Metrics, options: Options) -> str:
+        experiment = Experiment(data, to_metrics(metrics), options)
+        layout, target = (
+            Inputs(data, experiment.request, options),
+            engine_named(dialect or "duckdb").dialect,
+        )
+        own = (
+            "postgres"
+            if isinstance(data, str) and is_address(data)
+            else engine_of(data) or "duckdb"
+        )
+        if data is None or (dialect and target != engine_named(own).dialect):
+            return blind_query(layout, target)
+        with experiment.open_units() as units:
+            return query_of(units)
+
+    return write
 
 
 def _experiment(data: object, metrics: Metrics, options: Options) -> Experiment:

@@ -66,6 +66,10 @@ class Backend(Source):
         """The quantile function of each group that has any values."""
         raise self._no_rows("A quantile or a cap needs the table of units")
 
+    def summed(self, events: str, expr: RowExpr) -> RowExpr:
+        """Each row's total of an expression in `EVENT`, over those of a `CurveRequest`."""
+        raise self._no_rows("A quantile of events needs their log")
+
     def sample(self, scan: Scan, limit: int | None) -> Rows:
         raise self._no_rows("Use learner='linear'")
 

@@ -22,7 +22,7 @@ from optvr.readers.frame import Frame, as_table, column_names
 from optvr.readers.paths import find_files, is_big, is_duckdb, is_pattern
 from optvr.readers.read import read_grid
 
-_NO_DATABASE = (
+NO_DATABASE = (
     "table names a table in a database, but the data is no connection, postgresql:// URL or "
     "DuckDB file. Leave table out."
 )
@@ -67,10 +67,10 @@ def _open(
     if is_database(data) or engine_of(data):
         return _on_engine(data, request, options, stack)
     if options.table is not None:
-        raise DataError(_NO_DATABASE)
+        raise DataError(NO_DATABASE)
     if _is_saved_frame(data) or any(map(_is_saved_frame, items)):
         return _saved([data] if _is_saved_frame(data) else items)
-    if items and all(map(_is_name, items)):
+    if listed_names(data):
         return _files(data, request, options, in_memory, stack)
     options.reading.refuse_layout("already a table")
     table = as_table(data)
@@ -82,6 +82,11 @@ def _open(
         source = open_frame(frame, request, stack)
     source.glance = Glance.at_table(table, options.reading)
     return source
+
+
+def listed_names(data: object) -> Sequence[Any]:
+    """The paths, patterns or addresses that `data` is made of, or none if it is anything else."""
+    return _listed(data) if all(map(_is_name, _listed(data))) else []
 
 
 def _listed(data: object) -> Sequence[Any]:
@@ -126,7 +131,7 @@ def _on_engine(data: Any, request: Request, options: Options, stack: ExitStack) 
     if needs_table and options.table is None:
         raise DataError("The data is a database. Name its table with table= or --table.")
     if options.table is not None and not needs_table:
-        raise DataError(_NO_DATABASE)
+        raise DataError(NO_DATABASE)
     options.reading.refuse_layout("in a database")
     on_duckdb = engine_of(data) == "duckdb" or (_is_name(data) and not is_address(data))
     if options.engine == "memory" or (options.engine == "duckdb" and not on_duckdb):

@@ -1,22 +1,22 @@
 """`optvr aa`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 from optvr.cli import options, running
-from optvr.cli.options import flag, flags
+from optvr.cli.options import flags
 from optvr.core.options import Options, Splitting
-from optvr.core.rules import ARM, COLUMN
 
 _FLAGS = {
     "Metrics": options.metrics(),
     "The data": [
         *flags(Options, "covariates", "unit", "cluster", "missing", "table", "engine"),
-        flag("--variant", COLUMN, "The arm's column, if DATA is from an experiment."),
-        flag("--control", ARM, "With --variant: use only this arm's rows."),
+        *options.past_arm(),
     ],
     "The splits": [*flags(Splitting), *flags(Options, "alpha")],
+    **options.logs(),
     "The model": flags(Options, "learner", "strategy", "seed"),
     **options.reading(),
     "Output": options.output(),
@@ -28,7 +28,8 @@ def command(**given: Any) -> None:
     """Split your own data at random many times, and see whether the intervals are honest.
 
     No split has a true effect, so the false-positive rate should be close to --alpha, and the
-    claimed standard error close to the true one. Figures after +/- are Monte Carlo errors.
+    claimed standard error close to the true one. Figures after +/- are Monte Carlo errors. DATA
+    is as for `optvr plan`.
 
     \b
     Example:
@@ -36,9 +37,11 @@ def command(**given: Any) -> None:
     """
     if (given["variant"] is None) != (given["control"] is None):
         raise click.UsageError("Give --variant and --control together, or neither.")
-    arguments, destination = running.prepare(given)
+    call = running.prepare(given)
+    call.require("data")
     with running.progress_bar("Splitting") as progress:
         from optvr.api.aa import aa
 
-        records = aa(**arguments, progress=progress)
-    destination.deliver(records)
+        run: Callable[..., Any] = call.file.aa if call.file else aa
+        records = run(**call.arguments, progress=progress)
+    call.destination.deliver(records)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 # Each heading of the help, by the first field that stands under it.
 _HEADINGS = {
     "variant": "The experiment",
+    "events": "Exposures and event logs",
     "alpha": "Tests and intervals",
     "learner": "The model",
     "table": "Databases",
@@ -55,21 +57,23 @@ def command(report: str | None, title: str | None, predictions: str | None, **gi
     """Estimate each metric for each arm against control.
 
     DATA has one row for each unit: CSV, TSV, Parquet, JSON Lines, xlsx or Stata files, a folder
-    or a pattern of them, or a database with --table.
+    or a pattern of them, or a database with --table. With --time, it has a row for each exposure.
+    It may also be an experiment file, whose keys the flags then override.
 
     \b
-    Example:
+    Examples:
+      optvr analyze checkout.yaml --report report.html
       optvr analyze shop.csv --metrics metrics.yaml --variant arm --control old \\
           --covariates past_spend,device --report report.html
     """
-    arguments, destination = running.prepare(given, report=report, predictions=predictions)
-    data, metrics = arguments.pop("data"), arguments.pop("metrics")
+    call = running.prepare(given, report=report, predictions=predictions)
+    call.require("data", "variant", "control")
+    destination, title = call.destination, title or (call.file.name if call.file else None)
     with running.progress_bar("Analyzing") as progress:
         from optvr.api.analyze import analyze
 
-        results = analyze(
-            data, metrics, **arguments, predictions=predictions is not None, progress=progress
-        )
+        run: Callable[..., Results] = call.file.analyze if call.file else analyze
+        results = run(**call.arguments, predictions=predictions is not None, progress=progress)
     try:
         destination.deliver(results)
     finally:  # A reader that stops early, such as `head`, must not cost the files.

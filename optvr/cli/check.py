@@ -60,13 +60,13 @@ def command(
 ) -> None:
     """Verify metric specs, and say what to change.
 
-    A PATH is a YAML or JSON file, a folder, a .py file (which is run as code), a statistic, or
-    `builtin` for the specs that ship with optvr.
+    A PATH is a spec or experiment file, a folder, a .py file (which is run as code), a statistic,
+    or `builtin` for the specs that ship with optvr.
     """
     given = data_arguments(on_data)
     if ("variant" in given) != ("control" in given) or ("variant" in given and "data" not in given):
         raise click.UsageError("--variant and --control go together, and need --data.")
-    reviews = review_paths(paths, python, time_limit or DEFAULT_TIME_LIMIT)
+    reviews = review_paths(paths, python, time_limit or DEFAULT_TIME_LIMIT, apart=True)
     try:
         if data := given.pop("data", None):
             reviews = _on_data(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shlex
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,6 @@ from optvr.core.rules import Rule, count
 if TYPE_CHECKING:
     import pandas as pd
 
-_SAVED = ("shop.csv", "metrics.yaml")
 _USERS = 20_000
 _FLAGS = {
     "The simulation": [
@@ -27,7 +27,11 @@ _FLAGS = {
     "Output": [
         *options.output(),
         options.report(),
-        flag("--save", Rule("FOLDER"), "Also write the data and specs, to try analyze on."),
+        flag(
+            "--save",
+            Rule("FOLDER"),
+            "Also write the logs, and a table of units, to try analyze on.",
+        ),
     ],
 }
 
@@ -41,70 +45,75 @@ def command(
     report: str | None,
     save: str | None,
 ) -> None:
-    """Simulate a shop experiment, and analyze a mean, a ratio and a trend."""
+    """Simulate a shop experiment, and analyze it from its logs of exposures, orders and visits."""
     destination = running.destination(output_format, {"--output": output, "--report": report})
     with running.progress_bar("Analyzing") as progress:
         from optvr.api.analyze import analyze
-        from optvr.cli import shop
-        from optvr.metric import compile_metric
+        from optvr.cli.shop_logs import EXPERIMENT, simulate
 
-        frame = shop.simulate(users or _USERS, seed or 0)
-        saved = _save(Path(save), frame) if save else None
-        results = analyze(
-            frame,
-            [compile_metric(spec) for spec in shop.SPECS],
-            variant="page",
-            control="old",
-            unit="user",
-            covariates=shop.COVARIATES,
-            shares="equal",
-            progress=progress,
-        )
+        users, seed = users or _USERS, seed or 0
+        logs = simulate(users, seed)
+        saved = _save(Path(save), logs, users, seed) if save else None
+        events = {name: {**log, "data": logs[name]} for name, log in EXPERIMENT["events"].items()}
+        keywords = {**EXPERIMENT, "data": logs["exposures"], "events": events}
+        title, data, metrics = (keywords.pop(key) for key in ("name", "data", "metrics"))
+        results = analyze(data, metrics, **keywords, progress=progress)
     narrate = destination.output_format == "text" and destination.output is None
     try:
         if narrate:
-            click.echo(_introduction(len(frame)))
+            click.echo(_introduction(users))
         destination.deliver(results)
     finally:
         if report:
-            destination.save(report, results.to_html(title="New shop page (simulated)"))
+            destination.save(report, results.to_html(title=title))
     if saved:
         click.echo(saved, err=True)
 
 
 def _introduction(users: int) -> str:
-    from optvr.cli.shop import true_effects
+    from optvr.cli.shop_logs import TRUE_EFFECTS
 
-    truth = true_effects()
+    truths = ", ".join(f"{effect:+.1%} on {name}" for name, effect in TRUE_EFFECTS.items())
     text = (
-        f"A simulated shop shows {users:,} users its old page or a new one. The true effects are "
-        f"{truth['spend']:+.1%} on spend, {truth['conversion']:+.1%} on conversion and "
-        f"{truth['view_trend']:+.3f} a week on the trend in views. Each estimate uses the "
-        "users' history to remove noise; below it is the same estimate without."
+        f"A simulated shop shows {users:,} users its old page or a new one, and logs their orders "
+        f"and visits. The true effects are {truths}. Each estimate uses the users' history in "
+        "those logs to remove noise; below it is the same estimate without."
     )
     return textwrap.fill(text, 79) + "\n"
 
 
-def _save(folder: Path, frame: pd.DataFrame) -> str:
-    """Write the data and the specs, and return how to analyze them."""
+def _save(folder: Path, logs: Mapping[str, pd.DataFrame], users: int, seed: int) -> str:
+    """Write the logs and another shop's table of units, and return how to analyze them."""
     import yaml
 
-    from optvr.cli.shop import COVARIATES, SPECS
+    from optvr.cli import shop
+    from optvr.cli.shop_logs import EXPERIMENT
     from optvr.report.writing import write_output
 
-    specs = yaml.safe_dump({"metrics": SPECS}, sort_keys=False, default_flow_style=False)
-    contents = frame.to_csv(index=False, lineterminator="\n").encode(), specs.encode()
-    files = {folder / name: content for name, content in zip(_SAVED, contents, strict=True)}
+    tables = {**logs, "shop": shop.simulate(users, seed)}
+    texts = {
+        f"{name}.csv": own.to_csv(index=False, lineterminator="\n") for name, own in tables.items()
+    }
+    for name, value in {
+        "experiment.yaml": EXPERIMENT,
+        "metrics.yaml": {"metrics": shop.SPECS},
+    }.items():
+        texts[name] = yaml.safe_dump(value, sort_keys=False, default_flow_style=False)
+    files = {folder / name: text.encode() for name, text in texts.items()}
     for path, content in files.items():
         if path.exists() and path.read_bytes() != content:
             raise DataError(f"{path} exists and holds something else. Save to another folder.")
     folder.mkdir(parents=True, exist_ok=True)
     for path, content in files.items():
         write_output(path, content)
-    data, metrics = (shlex.quote(str(path)) for path in files)
+    experiment, data, metrics = (
+        shlex.quote(str(folder / name)) for name in ("experiment.yaml", "shop.csv", "metrics.yaml")
+    )
     return (
-        f"\nWrote {data} and {metrics}. To analyze them:\n\n"
+        f"\nWrote the logs and {experiment}. To analyze them:\n\n"
+        f"  optvr analyze {experiment}\n\n"
+        f"{data} is another experiment, with one row a user:\n\n"
         f"  optvr analyze {data} --metrics {metrics} \\\n"
         "      --variant page --control old --unit user --shares equal \\\n"
-        f"      --covariates {','.join(COVARIATES)}"
+        f"      --covariates {','.join(shop.COVARIATES)}"
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from optvr.core import rules
+from optvr.core.options import Options
 from optvr.core.read_options import ReadOptions
 from optvr.core.rules import Rule
 
@@ -41,7 +42,7 @@ def command(
     name: str, sections: Mapping[str, Sequence[Flag]], data: bool = True
 ) -> Callable[[F], click.Command]:
     """A command with these flags under these headings and, with `data`, the argument DATA."""
-    params: list[click.Parameter] = [click.Argument(["data"], nargs=-1, required=True)] * data
+    params: list[click.Parameter] = [click.Argument(["data"], nargs=-1)] * data
     for title, members in sections.items():
         for member in members:
             member.section = title
@@ -85,17 +86,29 @@ def _flag_for(declared: Field[object]) -> Flag:
         )
     if default not in (MISSING, None, ()):
         help += f" The default is {default}."
-    return flag(name, rule, help, required=default is MISSING)
+    return flag(name, rule, help)
 
 
 def metrics() -> list[Flag]:
     specs = "A statistic, a spec file, a folder, builtin or builtin:NAME. May be repeated."
     bindings = Rule("NAME=COLUMN", parse=lambda texts: rules.split_pairs(texts, "y=spend"))
     return [
-        flag("--metrics", Rule("PATH", parse=list), specs, key="specs", required=True),
+        flag("--metrics", Rule("PATH", parse=list), specs, key="specs"),
         flag("--select", rules.COLUMNS, "Use only the metrics with these names."),
         flag("--bind", bindings, "Point a spec's column at yours, as in y=spend. May be repeated."),
     ]
+
+
+def past_arm() -> list[Flag]:
+    return [
+        flag("--variant", rules.COLUMN, "The arm's column, if DATA is from an experiment."),
+        flag("--control", rules.ARM, "With --variant: use only this arm's rows."),
+    ]
+
+
+def logs() -> dict[str, list[Flag]]:
+    names = "events time start end delay window immature crossovers history timezone"
+    return {"Exposures and event logs": flags(Options, *names.split())}
 
 
 def reading() -> dict[str, list[Flag]]:

@@ -1,5 +1,6 @@
 """`optvr plan`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from optvr.cli import options, running
@@ -15,8 +16,10 @@ _FLAGS = {
     "The past data": [
         flag("--covariates", _SETS, "One set of covariates. Repeat it to compare sets."),
         *flags(Options, "unit", "cluster", "missing", "table", "engine"),
+        *options.past_arm(),
     ],
     "The test to plan": [*flags(Sizing), *flags(Options, "alpha", "alternative")],
+    **options.logs(),
     "The model": flags(Options, "learner", "seed"),
     **options.reading(),
     "Output": options.output(),
@@ -28,16 +31,21 @@ def command(**given: Any) -> None:
     """Size an experiment from past data, with and without variance reduction.
 
     DATA has one row for each unit and needs no arms. With --effect you get the sample size, with
-    --n the detectable effect, and with both the power.
+    --n the detectable effect, and with both the power. DATA may also be an experiment file, or an
+    event log with --time, --unit and --window, whose last complete window is then used.
 
     \b
-    Example:
+    Examples:
+      optvr plan orders.csv --unit user --time at --window 28d --effect 2% \\
+          --metrics "mean(orders.sum(amount))"
       optvr plan last_month.csv --metrics metrics.yaml --effect 2% \\
           --covariates past_spend --covariates past_spend,past_visits,device
     """
-    arguments, destination = running.prepare(given)
+    call = running.prepare(given)
+    call.require("data")
     with running.progress_bar("Planning") as progress:
         from optvr.api.plan import plan
 
-        records = plan(**arguments, progress=progress)
-    destination.deliver(records)
+        run: Callable[..., Any] = call.file.plan if call.file else plan
+        records = run(**call.arguments, progress=progress)
+    call.destination.deliver(records)

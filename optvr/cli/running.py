@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -16,6 +16,7 @@ from optvr.core.read_options import ReadOptions
 from optvr.report.writing import check_output, write_output
 
 if TYPE_CHECKING:
+    from optvr.api.experiment_file import ExperimentFile
     from optvr.metric import Metric
     from optvr.results import Records, Results
 
@@ -62,32 +63,60 @@ def destination(
     return Destination(output_format or _format_of(output), output, inputs)
 
 
-def prepare(options: dict[str, Any], **outputs: str | None) -> tuple[dict[str, Any], Destination]:
-    """Turn the shared flags into the arguments of the Python function, and a destination.
+class Call(NamedTuple):
+    """The arguments that the flags spell, and any experiment file whose own they override."""
 
-    A flag that was not given is left out, so each default is kept in one place.
-    """
+    arguments: dict[str, Any]
+    destination: Destination
+    file: ExperimentFile | None
+
+    def require(self, *names: str) -> None:
+        """These are needed where no experiment file stands in for them."""
+        for name in (own for own in names if not self.file and own not in self.arguments):
+            shown = "argument 'DATA...'" if name == "data" else f"option '--{name}'"
+            raise click.UsageError(f"Missing {shown}.")
+
+
+def prepare(options: dict[str, Any], **outputs: str | None) -> Call:
+    """A flag that was not given is left out, so each default is kept in one place."""
     from optvr.backends.opening import input_files
     from optvr.metric import load_metrics
     from optvr.spec.paths import find_specs
 
-    arguments, specs = data_arguments(options), options["specs"]
+    arguments, specs, file = data_arguments(options), options["specs"] or [], None
     inputs = input_files(arguments.get("data"))
-    inputs += [file.path for spec in specs for file in find_specs(spec) if not file.statistic]
+    if is_experiment_file(arguments.get("data")):
+        from optvr.api.experiment_file import load_experiment
+
+        file = load_experiment(arguments.pop("data"))
+        inputs += file.inputs
+    elif not specs:
+        raise click.UsageError("Missing option '--metrics'.")
+    elif "events" in arguments:
+        arguments.setdefault("data", None)  # The logs may stand alone.
+    inputs += [
+        path for log in arguments.get("events", {}).values() for path in input_files(log.data)
+    ]
+    inputs += [own.path for spec in specs for own in find_specs(spec) if not own.statistic]
     paths = {f"--{name}": path for name, path in {"output": options["output"], **outputs}.items()}
     target = destination(options["output_format"], paths, inputs)
-    metrics = _bound(_selected(load_metrics(specs), options["select"] or ()), options["bind"] or {})
+    metrics = dict(file.metrics) if file and not specs else load_metrics(specs)
+    metrics = _bound(_selected(metrics, options["select"] or ()), options["bind"] or {})
     arguments = {key: value for key, value in arguments.items() if key not in _NOT_ARGUMENTS}
-    return {**arguments, "metrics": metrics}, target
+    return Call({**arguments, "metrics": metrics}, target, file)
+
+
+def is_experiment_file(data: object) -> bool:
+    return isinstance(data, str) and data.lower().endswith((".yaml", ".yml"))
 
 
 def data_arguments(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The flags that were given, with `data` and `read_options` as Python spells them."""
     given = {key: value for key, value in flags.items() if value is not None}
     reading = {own.name: given.pop(own.name) for own in fields(ReadOptions) if own.name in given}
-    if "data" in given:
-        given["data"] = given["data"][0] if len(given["data"]) == 1 else list(given["data"])
-    return {**given, "read_options": reading or None}
+    if names := given.pop("data", None):
+        given["data"] = names[0] if len(names) == 1 else list(names)
+    return given | ({"read_options": reading} if reading else {})
 
 
 @contextmanager

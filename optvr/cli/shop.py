@@ -1,4 +1,4 @@
-"""The simulated shop of `optvr demo`, whose true effects are known exactly."""
+"""The table of units that `optvr demo --save` writes, whose true effects are known exactly."""
 
 from typing import Any
 

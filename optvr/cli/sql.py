@@ -29,7 +29,7 @@ _TYPES = Rule("COLUMN=TYPE", parse=lambda texts: split_pairs(texts, "signup=date
 _FLAGS = {
     "Metrics": options.metrics(),
     "The table": [
-        flag("--table", NAME, "As table or schema.table.", required=True),
+        flag("--table", NAME, "As table or schema.table."),
         flag("--dialect", NAME, f"One of {', '.join(ENGINES)}. The default is duckdb."),
         flag("--levels", _LEVELS, "A covariate is a category with these levels. May be repeated."),
         flag("--type", _TYPES, "A column is a boolean, date, duration or number.", key="types"),
@@ -47,17 +47,31 @@ _FLAGS = {
 
 
 @options.command("sql", _FLAGS, data=False)
-def command(target: bool, **given: Any) -> None:
+@click.argument("experiment", required=False)
+def command(experiment: str | None, target: bool, **given: Any) -> None:
     """Print one query that reduces a table to the sums that the metrics need.
 
     Run it where the table is, save its result as CSV, Parquet or JSON, and give that file to
     `optvr analyze`. Covariates are read as numbers, unless --levels, --type or --data tells
     otherwise.
+
+    EXPERIMENT is an experiment file. If it has event logs, the query is the one that builds its
+    table of units.
     """
     from optvr.api.sql import sql, target_sql
 
-    arguments, destination = running.prepare({**given, "output_format": "text"})
-    if not target:
+    if experiment and (target or given["data"] or not running.is_experiment_file(experiment)):
+        raise click.UsageError(
+            "EXPERIMENT is a .yaml file, and goes with neither --data nor --target."
+        )
+    data = [experiment] if experiment else given["data"]
+    arguments, destination, file = call = running.prepare(
+        {**given, "data": data, "output_format": "text"}
+    )
+    call.require("table", "variant")
+    if file:
+        text = file.sql(**{k: v for k, v in arguments.items() if k not in ("control", "treatment")})
+    elif not target:
         # The sums serve for any control, so the flags of `analyze` can be used as they are.
         text = sql(**{k: v for k, v in arguments.items() if k not in ("control", "treatment")})
     elif "control" not in arguments:

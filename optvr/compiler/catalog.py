@@ -11,11 +11,14 @@ from optvr.compiler.python_specs import review_python
 from optvr.compiler.review import Review
 from optvr.core.addresses import is_address
 from optvr.core.errors import Diagnostic, Span, SpecError
+from optvr.core.rows import log_columns
 from optvr.spec.decoding import read_source
 from optvr.spec.document import read_specs
+from optvr.spec.experiment_file import Arguments, read_experiment
 from optvr.spec.front_end import as_spec
 from optvr.spec.located import Located, locate
 from optvr.spec.paths import PYTHON_HINT, SpecFile, find_specs
+from optvr.spec.problems import suggest
 from optvr.spec.statistic import Library
 
 
@@ -24,8 +27,12 @@ def review_paths(
     python: bool,
     time_limit: float,
     library: Library | None = None,
+    apart: bool = False,
 ) -> list[Review]:
-    """Metrics can refer to those in the `library`, which by default are those under the paths."""
+    """Metrics can refer to those in the `library`, which by default are those under the paths.
+
+    With `apart`, the names in an experiment file need only differ from each other.
+    """
     reviews, seen, paths = [], set(), list(paths)
     library = library or cache(lambda: specs_by_name(paths))
     for path in paths:
@@ -39,7 +46,7 @@ def review_paths(
             if (identity := file.statistic or os.path.realpath(file.path)) not in seen:
                 seen.add(identity)
                 reviews += _review_file(file, time_limit, library)
-    return list(_with_duplicates_marked(reviews))
+    return list(_with_duplicates_marked(reviews, apart))
 
 
 def specs_by_name(paths: Iterable[str | os.PathLike[str]]) -> dict[str, Located]:
@@ -55,6 +62,60 @@ def specs_by_name(paths: Iterable[str | os.PathLike[str]]) -> dict[str, Located]
     return {name: spec for name, spec in found.items() if name}
 
 
+def review_experiment(given: Arguments, file: SpecFile, time_limit: float) -> list[Review]:
+    """Its metrics may refer to each other, and to no others."""
+    paths = [own.text for own in given.metrics if own.text]
+    inline = {
+        own.entries["name"].text.strip(): own for own in given.metrics if "name" in own.entries
+    }
+    library, reviews = cache(lambda: specs_by_name(paths) | inline), list[Review]()
+    for own in given.metrics:
+        if not own.text:
+            reviews.append(_named(review_spec(own, time_limit, None, library)))
+        elif any(map(_experiment_in, _files_at(own.text))):
+            message = "This path leads to an experiment file, where spec files belong."
+            reviews.append(
+                _of_file(
+                    file.path.stem, file.shown, [Diagnostic("invalid-value", message, own.span)]
+                )
+            )
+        else:
+            reviews += review_paths([own.text], False, time_limit, library)
+    reviews = [
+        replace(_with_logs_found(own, given.log_names), experiment=file.shown) for own in reviews
+    ]
+    reviews = list(_with_duplicates_marked(reviews, True))
+    return reviews + [_of_file(file.path.stem, file.shown, given.problems)] * bool(given.problems)
+
+
+def _files_at(path: str) -> list[SpecFile]:
+    with suppress(SpecError):
+        return find_specs(path)
+    return []
+
+
+def _experiment_in(file: SpecFile) -> Arguments | None:
+    if not (file.statistic or file.is_python):
+        with suppress(SpecError):
+            return read_experiment(read_source(file), file.path.parent)
+    return None
+
+
+def _with_logs_found(review: Review, known: Sequence[str]) -> Review:
+    if review.definition is None:
+        return review
+    for own in log_columns(*review.definition.responses.values()):
+        if own.log not in known:
+            hint = suggest(own.log, known, "logs") if known else "Add it under `events`."
+            message, span = f"The experiment has no log `{own.log}`.", review.definition.span("f")
+            return review.with_diagnostics(Diagnostic("unknown-name", message, span, hint))
+    return review
+
+
+def _named(review: Review) -> Review:
+    return replace(review, given_name=review.name) if review.definition else review
+
+
 def _specs_in(file: SpecFile) -> tuple[list[Located], list[Diagnostic]]:
     return (
         ([as_spec(locate(file.statistic))], []) if file.statistic else read_specs(read_source(file))
@@ -63,6 +124,9 @@ def _specs_in(file: SpecFile) -> tuple[list[Located], list[Diagnostic]]:
 
 def _review_file(file: SpecFile, time_limit: float, library: Library) -> Iterator[Review]:
     reviews: list[Review] = []
+    if experiment := _experiment_in(file):
+        yield from review_experiment(experiment, file, time_limit)
+        return
     if file.is_passed_over:
         message = "This Python file was not run, so any metric in it was left out."
         problems = [Diagnostic("python-skipped", message, Span(file.shown), PYTHON_HINT, "warning")]
@@ -72,8 +136,7 @@ def _review_file(file: SpecFile, time_limit: float, library: Library) -> Iterato
         reviews, problems = _review_text(file, time_limit, library)
     if len(reviews) == 1 and not reviews[0].given_name:
         reviews = [replace(reviews[0], given_name=file.path.stem)]
-    for review in reviews:
-        yield replace(review, given_name=review.name) if review.definition else review
+    yield from map(_named, reviews)
     if problems:
         yield _of_file(file.path.stem, file.shown, problems)
 
@@ -99,11 +162,13 @@ def _of_file(name: str, shown: str, diagnostics: Sequence[Diagnostic]) -> Review
     return Review(name, Span(shown), tuple(diagnostics), is_metric=False)
 
 
-def _with_duplicates_marked(reviews: Iterable[Review]) -> Iterator[Review]:
-    first: dict[str, Review] = {}
+def _with_duplicates_marked(reviews: Iterable[Review], apart: bool) -> Iterator[Review]:
+    first: dict[tuple[str | None, str], Review] = {}
     for review in reviews:
-        is_named = review.is_metric and review.given_name
-        earlier = first.setdefault(review.name, review) if is_named else review
+        is_marked = any(own.code == "duplicate-name" for own in review.diagnostics)
+        is_named = review.is_metric and review.given_name and not is_marked
+        key = review.experiment if apart else None, review.name
+        earlier = first.setdefault(key, review) if is_named else review
         if earlier is not review and earlier.span:
             message = f"This name is already used at {earlier.span.file}:{earlier.span.line}."
             hint = "Give each metric a `name` of its own."

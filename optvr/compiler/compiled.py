@@ -18,7 +18,7 @@ from optvr.compiler.feasibility.verdict import Feasibility
 from optvr.compiler.proof import Proof
 from optvr.core.errors import DataError, UndefinedError
 from optvr.core.row_printing import render
-from optvr.core.rows import RowExpr, columns_of
+from optvr.core.rows import RowExpr, columns_of, log_columns
 from optvr.spec.binding import rebind
 from optvr.spec.definition import Definition, JaxFunction
 
@@ -134,7 +134,9 @@ class CompiledMetric:
 
 def default_name(definition: Definition) -> str:
     """The first columns read and the kind of effect, as in `clicks_views_lift`."""
-    read = (name for expr in definition.responses.values() for name in columns_of(expr))
+    responses = definition.responses.values()
+    totals = {own.name: "_".join(re.findall(r"\w+", own.name)) for own in log_columns(*responses)}
+    read = (totals.get(name, name) for expr in responses for name in columns_of(expr))
     columns = [re.sub(r"\{t.*?\}", "", name) for name in definition.templates] or read
     kind = [definition.effect_kind or "effect", *(["trend"] if definition.templates else [])]
     return "_".join([*list(dict.fromkeys(columns))[:3], *kind])

@@ -41,6 +41,7 @@ class Review:
     feasibility: Feasibility | None = None
     proof: Proof | None = None
     is_metric: bool = True
+    experiment: str | None = None  # the experiment file that lists it
 
     @property
     def name(self) -> str:

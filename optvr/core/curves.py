@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optvr.core.moments import Floats
-from optvr.core.rows import ONE, RowExpr
+from optvr.core.rows import ONE, Column, RowExpr
 
 STEPS = 40
 WEIGHTED_SLACK = 1 - 1e-11  # Sums of weights are rounded, unlike counts.
+EVENT = Column("(event)")  # an event's value, beside its unit's columns
 _Z = 1.96
 
 
@@ -27,6 +28,8 @@ class CurveRequest:
     It is of the finite values of `value`. With `strata`, each arm's rows are weighed so that the
     strata have the shares that they have in all the arms together, and a stratum with only one arm
     is left out. If `arms` has any keys, the rows of other arms are left out.
+
+    With `events`, which names a `LogColumn` of the kind `each`, it is of those rows' events.
     """
 
     value: RowExpr
@@ -36,6 +39,7 @@ class CurveRequest:
     strata: tuple[str, ...] = ()
     arms: tuple[str, ...] = ()
     kept: RowExpr = ONE
+    events: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Curve:
     """At each of the ascending `values`, `reached` is the distribution function less the `level`.
 
     `masses` has each value's share, and `ties` its rows. `ranks` counts the rows up to and at it.
-    `share` is that of the group's rows which have a value.
+    `share` is that of the group's rows which have a value, or else their events for each row.
     """
 
     level: float

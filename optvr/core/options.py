@@ -5,14 +5,29 @@ all made from these fields. They lie this low so that every layer can read them.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, tzinfo
 from functools import cached_property
 from itertools import product
 from typing import Any, Literal, Protocol, cast, get_args
 
 from optvr.core import rules
 from optvr.core.errors import DataError
+from optvr.core.logs import (
+    DELAY,
+    HISTORY,
+    INSTANT,
+    LOGS,
+    NO_CLOCK,
+    WINDOW,
+    ZONE,
+    EventLog,
+    Instant,
+    Length,
+    Logs,
+)
 from optvr.core.read_options import ReadOptions
+from optvr.core.request import RANDOM_ARM
 from optvr.core.rules import COLUMN, COLUMNS, SWITCH, choice, count, option
 
 Names = str | Iterable[str] | None
@@ -21,6 +36,8 @@ Sizes = int | Sequence[int] | None
 Progress = Callable[[int, int], None]
 Alternative = Literal["two-sided", "greater", "less"]
 Missing = Literal["error", "drop"]
+Immature = Literal["drop", "keep"]
+Crossovers = Literal["drop", "first", "error"]
 EngineName = Literal["auto", "memory", "duckdb"]
 StrategyName = Literal["arm_feature", "pooled", "per_arm", "weighted", "direct"]
 
@@ -52,6 +69,31 @@ class Options:
     missing: Missing = option(
         "error", choice(get_args(Missing)), "What to do with rows that lack an arm or an outcome."
     )
+
+    events: Logs | None = option(
+        None, LOGS, "Event logs by name, each with its data, its time and any unit or table."
+    )
+    time: str | None = option(
+        None, COLUMN, "The time of exposure. A unit may then have many rows, and its first counts."
+    )
+    start: Instant | None = option(
+        None, INSTANT, "Earlier exposures are ignored. With no time, every clock starts here."
+    )
+    end: Instant | None = option(
+        None, INSTANT, "Nothing from this instant on is seen. By default, everything is."
+    )
+    delay: Length | None = option(None, DELAY, "How long after its clock a window opens.")
+    window: Length | None = option(
+        None, WINDOW, "For how long a unit's events count, such as 28d. By default, to the end."
+    )
+    immature: Immature = option(
+        "drop", choice(get_args(Immature)), "What to do with units whose window runs past the end."
+    )
+    crossovers: Crossovers = option(
+        "drop", choice(get_args(Crossovers)), "What to do with units that were seen in two arms."
+    )
+    history: Length = option("all", HISTORY, "How far back covariates are built from the logs.")
+    timezone: str | tzinfo = option("UTC", ZONE, "Of times that name none, and of days.")
 
     alpha: float = option(0.05, rules.LEVEL, "The significance level.")
     alternative: Alternative = option(
@@ -99,6 +141,7 @@ class Options:
         rules.check_options(self)
         if self.planned_n is not None and not self.always_valid:
             raise DataError("planned_n tunes always-valid intervals. Set always_valid too.")
+        self._require_clocks()
         if self.g is not None and self.covariates:
             raise DataError(
                 "Both g and covariates were given. A given g is used as it is: drop one."
@@ -107,6 +150,47 @@ class Options:
             raise DataError(
                 "repeats draws new folds each time. Give folds as a number, not a column."
             )
+
+    def _require_clocks(self) -> None:
+        if (self.delay or self.window) and not self.events and self.variant != RANDOM_ARM:
+            raise DataError("delay and window say which events count. Give `events` too.")
+        if (self.start or self.end) and not self.reads_logs:
+            raise DataError("start and end need `time`, the column of exposure times, or `events`.")
+        if self.reads_logs and self.unit is None:
+            raise DataError("Name the `unit`: it is what exposures and events are matched by.")
+        if self.events and not (self.time or self.start) and self.variant != RANDOM_ARM:
+            raise DataError(NO_CLOCK)
+        for name in (name for name, log in self.logs.items() if not log.time):
+            raise DataError(f"The log `{name}` needs `time`, the column of its events' times.")
+        start, end = self.instants
+        if start and end and start >= end:
+            raise DataError("`start` must lie before `end`.")
+
+    @property
+    def logs(self) -> dict[str, EventLog]:
+        """With the exposures' names for a time or a unit that a log does not name."""
+        given = cast(Mapping[str, EventLog], self.events or {})
+        return {
+            name: replace(log, time=log.time or self.time, unit=log.unit or self.unit)
+            for name, log in given.items()
+        }
+
+    @property
+    def zone(self) -> tzinfo:
+        return cast(tzinfo, self.timezone)
+
+    @property
+    def instants(self) -> list[datetime | None]:
+        """The start and the end, each with a zone."""
+        given = cast(list[datetime | None], [self.start, self.end])
+        return [
+            own and own.replace(tzinfo=own.tzinfo or self.zone).astimezone(UTC) for own in given
+        ]
+
+    @property
+    def reads_logs(self) -> bool:
+        """Whether the table of units has to be built first."""
+        return bool(self.events or self.time)
 
     @cached_property
     def reading(self) -> ReadOptions:

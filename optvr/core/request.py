@@ -1,7 +1,8 @@
 """What is asked of a source: the columns to read, and the role that each plays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 from optvr.core.rows import RowExpr, Use, uses_of
 
@@ -56,6 +57,10 @@ class Request:
     def draws_folds(self) -> bool:
         """Whether the rows are put into folds at random."""
         return isinstance(self.folds, int) and self.folds > 1
+
+    def without_random_arm(self) -> Self:
+        """What a table of past data can serve."""
+        return replace(self, variant=None) if self.variant == RANDOM_ARM else self
 
     @cached_property
     def responses(self) -> tuple[RowExpr, ...]:

@@ -4,7 +4,19 @@ import json
 from decimal import Context
 from fractions import Fraction
 
-from optvr.core.rows import NULL, ONE, ZERO, Call, Column, Number, RowExpr, Text, operands
+from optvr.core.rows import (
+    NULL,
+    ONE,
+    ZERO,
+    Call,
+    Column,
+    EventColumn,
+    LogColumn,
+    Number,
+    RowExpr,
+    Text,
+    operands,
+)
 
 # Operator name to its spelling and how tightly it binds.
 _INFIX = {
@@ -33,6 +45,11 @@ def render(expr: RowExpr) -> str:
 
 
 def _render(expr: RowExpr) -> tuple[str, int]:
+    if isinstance(expr, LogColumn):
+        return expr.text, _ATOM
+    if isinstance(expr, EventColumn):
+        member = f".{expr.name}" if expr.name.isidentifier() else f"[{_quote(expr.name)}]"
+        return expr.log + member, _ATOM
     if isinstance(expr, Column):
         plain = expr.name.isidentifier() and expr.name not in RESERVED_WORDS
         return (expr.name if plain else f"col({_quote(expr.name)})"), _ATOM

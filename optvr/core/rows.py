@@ -18,7 +18,8 @@ Besides arithmetic and logic, a `Call` may be one of these:
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import timedelta
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
@@ -58,6 +59,33 @@ class ByGroup:
     values: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class EventColumn(Column):
+    """`log.column` as it is read. Its aggregate then turns it into a `LogColumn`."""
+
+    log: str
+
+
+@dataclass(frozen=True)
+class LogColumn(Column):
+    """A column that is built for each unit from those of its events for which `among` holds.
+
+    `kind` is sum, count, any, max, min, distinct or active_days; or `each`, which stands for all
+    the events' values, so that a quantile can be taken of them. A `delay` or a `window` that is
+    None is the experiment's. `text` is how a spec writes it, and `named` has the columns that it
+    writes as the log's. Any other column may be the unit's.
+    """
+
+    text: str
+    log: str
+    kind: str
+    value: RowExpr
+    among: RowExpr
+    delay: timedelta | None = None
+    window: timedelta | None = None
+    named: tuple[str, ...] = field(default=(), compare=False)
+
+
 RowExpr = Column | Number | Text | Call | ByGroup
 
 ZERO, ONE, NULL = Number(Fraction(0)), Number(Fraction(1)), Call("null", ())
@@ -93,6 +121,11 @@ def walk(expr: RowExpr) -> Iterator[RowExpr]:
 def columns_of(expr: RowExpr) -> tuple[str, ...]:
     """The columns that `expr` reads, in order of first use."""
     return tuple(dict.fromkeys(part.name for part in walk(expr) if isinstance(part, Column)))
+
+
+def log_columns(*exprs: RowExpr) -> list[LogColumn]:
+    parts = (part for expr in exprs for part in walk(expr))
+    return list(dict.fromkeys(part for part in parts if isinstance(part, LogColumn)))
 
 
 def text_comparison(expr: RowExpr) -> tuple[str, list[str]] | None:

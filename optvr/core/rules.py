@@ -45,6 +45,7 @@ class Rule:
     metavar: str
     tidy: Callable[[object], object] = lambda value: value
     parse: Callable[[Sequence[str]], object] = field(default=once())
+    choices: tuple[object, ...] = ()
 
     def check(self, name: str, value: T) -> T:
         try:
@@ -74,7 +75,7 @@ def choice(choices: Collection[object]) -> Rule:
                 return known
         raise ValueError(f"Use one of {', '.join(map(repr, choices))}.")
 
-    return Rule("|".join(map(str, choices)), tidy)
+    return Rule("|".join(map(str, choices)), tidy, choices=tuple(choices))
 
 
 def count(least: int) -> Rule:

@@ -13,10 +13,10 @@ from optvr.core.scan import Label, Scan
 from optvr.core.source import Source
 from optvr.core.threads import one_blas_thread
 from optvr.inference.arms import arms_of, choose_arms, listed, lookalikes
-from optvr.inference.checks import covariate_balance, repeated_ids, sample_ratio
+from optvr.inference.checks import Balance, covariate_balance, repeated_ids, sample_ratio
 from optvr.inference.comparison import Pair, pairs_of
 from optvr.inference.corrections import corrected
-from optvr.inference.estimate import to_row
+from optvr.inference.estimate import Row, to_row
 from optvr.inference.heterogeneity import heterogeneity
 from optvr.inference.missing import complete_scans, dropped_rows, require_complete, without_arm
 from optvr.inference.result import Check, Estimate
@@ -32,15 +32,37 @@ class Analysis(NamedTuple):
     checks: list[Check]
 
 
-@one_blas_thread()
+class Part(NamedTuple):
+    """What one table gave for some of the metrics, before they are corrected as one family."""
+
+    rows: list[Row]
+    ratio: Check
+    balances: list[Balance]
+    checks: list[Check]
+
+
 def run_analysis(
+    source: Source, metrics: Sequence[CompiledMetric], request: Request, options: Options
+) -> Analysis:
+    return conclude([analyze_part(source, metrics, request, options)], options)
+
+
+def conclude(parts: Sequence[Part], options: Options) -> Analysis:
+    rows = [row for part in parts for row in part.rows]
+    ratio = min((part.ratio for part in parts), key=lambda check: check.status != "alarm")
+    balance = covariate_balance([own for part in parts for own in part.balances])
+    checks = [check for part in parts for check in part.checks]
+    return Analysis(corrected(rows, options), [ratio, balance, *checks, *heterogeneity(rows)])
+
+
+@one_blas_thread()
+def analyze_part(
     source: Source,
     metrics: Sequence[CompiledMetric],
     request: Request,
     options: Options,
-    *,
     one_treatment: bool = False,
-) -> Analysis:
+) -> Part:
     """With `one_treatment`, more arms than two are refused before any model is fitted."""
     learner = learner_for(options.learner, has_rows=source.gives_rows)
     _require_support(source, learner, options)
@@ -60,8 +82,8 @@ def run_analysis(
     ids = list(islice(repeated_ids(source.count_ids(request)), 1))
     alerts = [*_alerts(scan, ratio, options), *(check.message for check in ids)]
     rows = [to_row(row, options, alerts) for row in zip(*repeats, strict=True)]
-    checks = [ratio, covariate_balance(list(balances.values())), *dropped_rows(scan, arms), *ids]
-    return Analysis(corrected(rows, options), [*checks, *_leaks(repeats[0]), *heterogeneity(rows)])
+    checks = [*dropped_rows(scan, arms), *ids, *_leaks(repeats[0])]
+    return Part(rows, ratio, list(balances.values()), checks)
 
 
 def _require_support(source: Source, learner: Learner, options: Options) -> None:

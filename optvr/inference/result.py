@@ -61,7 +61,10 @@ class Estimate:
 
 @dataclass(frozen=True, kw_only=True)
 class Check:
-    """A test of the experiment itself. `metric` and `variant` are set if it is about only one."""
+    """A test of the experiment itself. `metric` and `variant` are set if it is about only one.
+
+    The account of event logs has `counts`: by what is counted, and then by arm or by log.
+    """
 
     name: str
     status: Literal["ok", "alarm", "skipped"]
@@ -69,3 +72,4 @@ class Check:
     pvalue: float | None = None
     metric: str | None = None
     variant: Label = None
+    counts: Mapping[str, Mapping[str, int]] = field(default_factory=dict, hash=False)

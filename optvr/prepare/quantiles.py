@@ -1,7 +1,8 @@
 """A quantile's response: its influence function, centred on the quantile of the row's own arm.
 
 That is q + (dq/dm) ([y <= q] - level), where m is the mean of the indicator. Its mean is q and its
-variance is the quantile's, so the rest of the analysis can treat it as any other response.
+variance is the quantile's, so the rest of the analysis can treat it as any other response. For a
+quantile of events, a unit's response adds up the second term over its events.
 """
 
 import math
@@ -10,9 +11,9 @@ from dataclasses import replace
 
 from optvr.backends.base import Backend
 from optvr.compiler.quantiles import root_slope_at
-from optvr.core.curves import Curve, CurveRequest
+from optvr.core.curves import EVENT, Curve, CurveRequest
 from optvr.core.request import WHOLE_TABLE, Request
-from optvr.core.rows import NULL, ONE, ByGroup, Call, Number, RowExpr, call
+from optvr.core.rows import NULL, ONE, ByGroup, Call, LogColumn, Number, RowExpr, call
 from optvr.core.scan import Group, Label, Quantile, Quantiles
 from optvr.inference.arms import matching
 from optvr.prepare.caps import finite_as
@@ -33,6 +34,7 @@ def resolve_quantile(
         level=float(level.value),
         groups=(*request.by, *filter(None, [request.variant])),
         strata=request.strata if request.variant else (),
+        events=x.name if isinstance(x, LogColumn) and x.kind == "each" else None,
     )
     groups, found = backend.curves(asked), dict[tuple[tuple[Label, ...], Label, Label], Quantile]()
     for own in groups:
@@ -44,7 +46,12 @@ def resolve_quantile(
     q, below, at, above = (
         ByGroup(asked.groups, keys, tuple(v[i] for v in values)) for i in range(4)
     )
-    steps = call("where", call("lt", x, q), below, call("where", call("gt", x, q), above, at))
+    value = EVENT if asked.events else x
+    steps = call(
+        "where", call("lt", value, q), below, call("where", call("gt", value, q), above, at)
+    )
+    if asked.events:
+        steps = call("add", q, backend.summed(asked.events, call("sub", steps, q)))
     response = finite_as(x, steps)
     return response if among == ONE else call("where", among, response, q), found
 

@@ -62,6 +62,9 @@ class Prepared(Source):
             notes += (Note(text, outcome.name, may_explain=True) for text in warnings)
         return replace(scan, tables=tuple(tables), notes=tuple(notes))
 
+    def resolved(self, expr: RowExpr, request: Request) -> RowExpr:
+        return self._resolve(expr, ONE, request).expr
+
     def _resolve(self, expr: RowExpr, kept: RowExpr, request: Request) -> _Resolved:
         """From the inside out. Thresholds are kept, since other folds and metrics share them."""
         if not isinstance(expr, Call):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from optvr.core.columns.cells import to_cells
 from optvr.core.columns.measures import Conventions
 from optvr.core.columns.names import locate
 from optvr.core.errors import DataError
-from optvr.core.moments import Ints
+from optvr.core.moments import Floats, Ints
 from optvr.core.read_options import ReadOptions
 from optvr.core.request import Request
 from optvr.core.scan import Note
@@ -25,6 +25,20 @@ from optvr.readers.grid import Grid
 Values: TypeAlias = np.ndarray | pa.ChunkedArray
 
 _ONE_TYPE = ("string", "boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+class Events(NamedTuple):
+    """The values of some events, and the row of the unit that each belongs to."""
+
+    rows: Ints
+    values: Floats
+
+    def among(self, rows: Ints, count: int) -> Events:
+        """Those of these rows of `count`, which are numbered anew."""
+        places = np.full(count, -1)
+        places[rows] = np.arange(len(rows))
+        is_kept = (places := places[self.rows]) >= 0
+        return Events(places[is_kept], self.values[is_kept])
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,7 @@ class Frame:
     conventions: Conventions
     notes: tuple[Note, ...] = ()
     names: Sequence[str] = ()  # of all the file's columns
+    events: Mapping[str, Events] = field(default_factory=dict)  # as in `CurveRequest`
 
     @classmethod
     def of_grid(cls, grid: Grid, options: ReadOptions) -> Frame:
@@ -50,8 +65,10 @@ class Frame:
         return cls(grid.source, columns, index, grid.place, conventions, grid.notes, grid.names)
 
     @classmethod
-    def of_table(cls, data: object, request: Request, options: ReadOptions) -> Frame:
-        table, title = as_table(data), "The table"
+    def of_table(
+        cls, data: object, request: Request, options: ReadOptions, title: str = "The table"
+    ) -> Frame:
+        table = as_table(data)
         names = [str(name) for name in column_names(table)]
         columns = {
             name: _column(table, place, label=name in request.labels)
@@ -68,7 +85,11 @@ class Frame:
         """A copy with only the rows at these positions."""
         columns = {name: values.take(rows) for name, values in self.columns.items()}
         return replace(
-            self, columns=columns, index=self.index[rows], place=lambda row: self.place(rows[row])
+            self,
+            events={name: own.among(rows, self.rows) for name, own in self.events.items()},
+            columns=columns,
+            index=self.index[rows],
+            place=lambda row: self.place(rows[row]),
         )
 
 

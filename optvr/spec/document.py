@@ -28,7 +28,7 @@ def read_specs(source: Source) -> tuple[list[Located], list[Diagnostic]]:
     """The metrics in a file and its problems. No metric is given if the whole file is spoilt."""
     problems = Problems()
     with problems.collect():
-        documents = _Composer(source, problems).documents()
+        documents = compose(source, problems)
         specs = [as_spec(spec) for document in documents for spec in _specs_in(document, problems)]
         if not specs and not problems.found:
             hint = "A file holds one metric, or a list of them under `metrics:`."
@@ -36,6 +36,11 @@ def read_specs(source: Source) -> tuple[list[Located], list[Diagnostic]]:
         warnings = [check_code_page(source, documents, specs)] if source.is_legacy else []
         return specs, problems.found + warnings
     return [], problems.found
+
+
+def compose(source: Source, problems: Problems) -> list[Located]:
+    """The file's documents. What spoils only a part of one is noted in `problems`."""
+    return _Composer(source, problems).documents()
 
 
 def _specs_in(document: Located, problems: Problems) -> list[Located]:

@@ -55,7 +55,9 @@ class FormulaReader:
                     return self.builder.power(*self._operands(node))
                 case "sum" | "product":
                     return self._chain(node)
-                case "text" | "star" | "where":
+                case "method" if self.leaf_calls:
+                    return self.leaf(node)
+                case "text" | "star" | "where" | "method":
                     subject = "Text" if node.kind == "text" else f"`{node.text}`"
                     raise node.invalid(f"{subject} has no place in {self.role}.")
         raise self._step(node)

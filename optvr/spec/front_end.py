@@ -7,7 +7,7 @@ from fractions import Fraction
 import sympy as sp
 
 from optvr.core.errors import Span
-from optvr.core.rows import Column, RowExpr, columns_of
+from optvr.core.rows import Column, RowExpr, columns_of, log_columns
 from optvr.spec import limits
 from optvr.spec.builder import Formula
 from optvr.spec.definition import Definition, Opaque
@@ -24,6 +24,7 @@ from optvr.spec.symbols import Scope, unknown_response
 from optvr.spec.syntax import TIME_SLOT
 
 ADDITIVE_H = "f - g1 + g0"
+_REFERRED_TO = ("statistic", "filter", "trend", "delay", "window")
 
 
 def as_spec(node: Located) -> Located:
@@ -56,6 +57,10 @@ def define(spec: Located, g_size: int | None = None, library: Library = dict) ->
         h = _read_key(written_h, "h", scope, scalars, g_size)
     templates = short.templates if short else {}
     positive = _read_positive(values.get("positive", locate([])), names, templates, problems)
+    for key in ("delay", "window") if responses and not log_columns(*responses.values()) else ():
+        if key in values:
+            message = f"`{key}` says which events count, and this metric reads no event log."
+            problems.add("conflicting-keys", message, values[key].key_span, "Remove the key.")
     problems.raise_any()
     return Definition(
         name=texts.get("name"),
@@ -78,7 +83,7 @@ def define(spec: Located, g_size: int | None = None, library: Library = dict) ->
         tags=tuple(tag.text.strip() for tag in values.get("tags", locate([])).items),
         better=texts.get("better"),
         format=texts.get("format"),
-        written={key: values[key] for key in ("statistic", "filter", "trend") if key in values},
+        written={key: values[key] for key in _REFERRED_TO if key in values},
     )
 
 
@@ -102,13 +107,16 @@ def _read_responses(
                 raise problem("limit-exceeded", message, values["statistic"].span)
             return short, list(short.responses), short.responses
     elif "responses" in values:
-        return None, *_listed_responses(values["responses"], problems)
+        return None, *_listed_responses(values, problems)
     elif "f" in values and not problems.found:
         return None, ["y"], {"y": Column("y")}
     return None, [], {}
 
 
-def _listed_responses(written: Located, problems: Problems) -> tuple[list[str], dict[str, RowExpr]]:
+def _listed_responses(
+    values: Mapping[str, Located], problems: Problems
+) -> tuple[list[str], dict[str, RowExpr]]:
+    written = values["responses"]
     responses: dict[str, RowExpr] = {}
     for item in written.items:
         if item.text in responses:
@@ -116,7 +124,7 @@ def _listed_responses(written: Located, problems: Problems) -> tuple[list[str], 
         responses[item.text] = Column(item.text)
     for name, node in written.entries.items():
         with problems.collect():
-            responses[name] = RowReader().response(parse(node))
+            responses[name] = RowReader().timed(values).response(parse(node))
             if not columns_of(responses[name]):
                 message = f"The response `{name}` reads no column."
                 hint = f'For a column of that name, write col("{node.text[:40]}").'

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 
+from optvr.core.addresses import redact
 from optvr.core.errors import Span
 
 
@@ -41,7 +42,7 @@ class Source:
         index = bisect_right(self._line_starts, start) - 1
         column, line = start - self._line_starts[index], self._lines[index]
         length = max(1, min(end - start, len(line) - column))
-        return Span(self.file, index + 1, column + 1, length, line)
+        return Span(self.file, index + 1, column + 1, length, redact(line))
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,13 @@ class Expression(Words):
         return super().read(node, what)
 
 
+class Length(Words):
+    """A length of time. It is checked where it is used, since a metric may be only referred to."""
+
+    def read(self, node: Located, what: str) -> Located:
+        return node
+
+
 @dataclass(frozen=True)
 class Choice:
     """`synonyms` are words for an option that are not spelled like it."""
@@ -249,6 +256,8 @@ METRIC = Record(
         "h": Key(Expression(), "The adjusted effect. Default: f - g1 + g0."),
         "positive": Key(Several(Words()), "Responses whose means are known to be positive."),
         "null_value": Key(Numeral(), "The no-effect value, where f(a, a) is not constant."),
+        "delay": Key(Length(), "How long after a unit's clock its events begin to count, as 7d."),
+        "window": Key(Length(), "For how long they count, if not as in the experiment."),
         "owner": Key(Words(), "Who answers for the metric."),
         "tags": Key(Several(Words()), "Words by which to group metrics."),
         "better": Key(Choice(("higher", "lower"), _DIRECTIONS), "Which way is an improvement."),

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from optvr.core.errors import SpecError
 from optvr.spec import limits
+from optvr.spec.events import OF_VALUES
 from optvr.spec.located import Located
 from optvr.spec.problems import problem
 from optvr.spec.syntax import WORD_OPERATORS, Node, exact_number, tokenize, too_deep
@@ -185,9 +186,21 @@ class _Parser:
             self._expect("]")
         elif self.next == ".":
             member = ".".join(iter(self._dotted, None))
+            if self._accept("("):
+                node = self._node("method", token, self._of_events(), token.value)
+                return replace(node, member=member.lower())
         else:
             return token
         return replace(self._node("member", token, value=token.value), member=member)
+
+    def _of_events(self) -> list[Node]:
+        """The arguments in `log.count(where c)`, which is short for `log.count(* where c)`."""
+        if self.next == "where" and self._word(1) not in (")", "where"):
+            opening = self.tokens[self.place]
+            is_function = self._word(1) == "(" and self.tokens[self.place - 2].value in OF_VALUES
+            if not is_function:
+                self.tokens.insert(self.place, replace(opening, kind="sign", value="*"))
+        return self._arguments()
 
     def _dotted(self) -> str | None:
         if not self._accept("."):

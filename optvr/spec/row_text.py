@@ -1,8 +1,9 @@
 """Syntax trees to per-unit expressions."""
 
+import copy
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from fractions import Fraction
 from itertools import islice
@@ -12,6 +13,7 @@ from optvr.core.rows import (
     ONE,
     Call,
     Column,
+    EventColumn,
     Number,
     RowExpr,
     Text,
@@ -20,7 +22,8 @@ from optvr.core.rows import (
     operands,
     walk,
 )
-from optvr.spec import conditions, limits, thresholds
+from optvr.spec import conditions, events, limits, thresholds
+from optvr.spec.located import Located
 from optvr.spec.problems import problem, suggest
 from optvr.spec.syntax import TIME_SLOT, Node, check_arity, fill_time
 
@@ -49,7 +52,14 @@ class RowReader:
     def __init__(self, time: str | None = None) -> None:
         self.time = time
         self.templates: dict[str, str] = {}  # each `y{t}` that was met, to its column
+        self.timing = events.Timing()
         self._among: RowExpr = ONE
+
+    def timed(self, spec: Mapping[str, Located]) -> "RowReader":
+        """A reader that gives its logs this spec's delay and window."""
+        reader = copy.copy(self)
+        reader.timing = self.timing.within(spec)
+        return reader
 
     def read(self, node: Node, among: RowExpr = ONE) -> RowExpr:
         """A cap in it is found among the units for which `among` holds."""
@@ -76,10 +86,18 @@ class RowReader:
     def response(self, node: Node, among: RowExpr = ONE) -> RowExpr:
         """A per-unit expression, or the quantile of one."""
         if node.kind != "call" or node.value not in thresholds.QUANTILES:
-            return self.read(node, among)
+            for own in events.event_columns(expr := self.read(node, among)):
+                hint = (
+                    f"For each unit's total, write {own.log}.sum({own.name}). For a column with a "
+                    f'dot in its name, write col("{own.log}.{own.name}").'
+                )
+                raise node.invalid(f"`{own.log}.{own.name}` has a value for each event.", hint)
+            return expr
         level, (value, among) = thresholds.quantile_level(node), self.filtered(node.args[0], among)
         if not columns_of(x := self.read(value, among)):
             raise node.invalid(f"`{node.text}` reads no column.")
+        if log := events.log_of(node, x, among):
+            x, among = events.over_events(log, "each", x, among, self.timing), ONE
         return call("quantile", x, level, among)
 
     def _value(self, node: Node) -> RowExpr:
@@ -100,6 +118,10 @@ class RowReader:
                 return self._name(node)
             case "call":
                 return self._call(node)
+            case "member" if isinstance(node.member, str) and node.source.count(".") < 2:
+                return EventColumn(node.member, node.value)
+            case "method":
+                return self._total(node)
             case "compare":
                 return self._comparison(node, node.args, node.operators)
             case "between":
@@ -171,6 +193,28 @@ class RowReader:
             return call("min", call("max", x, rest[0]), rest[1])
         return _checked(call(name, x, *rest), node)
 
+    def _total(self, node: Node) -> RowExpr:
+        """`log.sum(x where c)` and its kin."""
+        kind, known = str(node.member), (*events.OF_VALUES, *events.OF_EVENTS)
+        if kind not in known:
+            hint = suggest(kind, known, "totals of a log")
+            if kind in (*_AGGREGATES, *thresholds.QUANTILES):
+                hint = f"For that of all the events, write {kind}({node.value}.a_column)."
+            message = f"`{kind}` is not something that a log gives for each unit."
+            raise problem("unknown-function", message, node.span, hint)
+        inner = copy.copy(self)
+        arg, among = inner.filtered(node.args[0]) if node.args else (None, ONE)
+        value = ONE if arg is None or arg.kind == "star" else inner.read(arg, among)
+        if len(node.args) > 1 or (kind in events.OF_VALUES and not columns_of(value)):
+            message = f"`{kind}` takes one expression in the log's columns."
+            raise node.invalid(message, f"Write {node.value}.{kind}(x), or add `where` after x.")
+        events.log_of(node, value, among, known=node.value)
+        if kind in events.OF_EVENTS and value != ONE:
+            present = call("not", call("missing", value))
+            test = present if kind == "count" else conditions.holds(value)
+            value, among = ONE, conditions.all_of(among, test)
+        return events.over_events(node.value, kind, value, among, self.timing)
+
     def _comparison(self, node: Node, args: Sequence[Node], ops: Sequence[str]) -> RowExpr:
         sides = [Text(arg.value) if arg.kind == "text" else self._value(arg) for arg in args]
         links = tuple(_compared(node, op, sides[i], sides[i + 1]) for i, op in enumerate(ops))
@@ -222,7 +266,7 @@ def _logic_in(expr: RowExpr) -> tuple[RowExpr, ...]:
 
 def _compared(node: Node, op: str, *sides: RowExpr) -> Call:
     """Text is a label where it is tested for equality, and otherwise a date."""
-    if op in ("eq", "ne") and {type(side) for side in sides} == {Text, Column}:
+    if op in ("eq", "ne") and set(map(type, sides)) in ({Text, Column}, {Text, EventColumn}):
         return Call(op, sides)
     try:
         return Call(op, tuple(_days(x.value) if isinstance(x, Text) else x for x in sides))

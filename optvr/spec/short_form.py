@@ -93,7 +93,7 @@ class ShortForm:
 def _named(exprs: Iterable[RowExpr]) -> dict[str, RowExpr]:
     """Name each response: a column by its own name, y^2 as `y2`, y * z as `y_z`."""
     ordered = list(exprs)
-    names: dict[RowExpr, str] = {e: e.name for e in ordered if isinstance(e, Column)}
+    names: dict[RowExpr, str] = {e: e.name for e in ordered if type(e) is Column}
     taken = set(names.values())
     for expr in ordered:
         if expr not in names:

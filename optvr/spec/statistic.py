@@ -13,6 +13,7 @@ from optvr.core.rows import ONE, ZERO, Call, Number, RowExpr, call, columns_of
 from optvr.spec import limits
 from optvr.spec.builder import Builder, Formula
 from optvr.spec.conditions import all_of
+from optvr.spec.events import log_of, over_events
 from optvr.spec.formula_text import FormulaReader
 from optvr.spec.located import Located
 from optvr.spec.parser import parse
@@ -75,9 +76,9 @@ class Statistic:
     followed: list[str] = field(default_factory=list)
 
     def read(self, spec: Mapping[str, Located]) -> Formula:
-        own = self
+        own = replace(self, rows=self.rows.timed(spec))
         if "filter" in spec:
-            own = replace(self, among=self.rows.condition(parse(spec["filter"]), self.among))
+            own = replace(own, among=own.rows.condition(parse(spec["filter"]), self.among))
         reader: FormulaReader = FormulaReader(
             "the statistic", lambda node: own._leaf(node, reader), (*_AGGREGATES, "nullif")
         )
@@ -88,7 +89,8 @@ class Statistic:
             return sp.Rational(self.rows.time)
         if node.kind != "call":
             message = f"`{node.text}` is one unit's value, and a statistic describes a whole arm."
-            column = f'col("{node.text}")' if node.kind == "member" else node.text
+            is_path = node.kind == "member" and node.text.count(".") > 1
+            column = f'col("{node.text}")' if is_path else node.text
             raise problem("unknown-name", message, node.span, f"Did you mean `mean({column})`?")
         if node.value == "metric":
             return reader.builder.include(self._referred(node))
@@ -108,22 +110,27 @@ class Statistic:
         check_arity(node, _MOMENTS[name])
         values, filters = zip(*(self.rows.filtered(a, self.among) for a in node.args), strict=True)
         among = all_of(*filters)
-        if name in ("count", "sum") and values[0].kind in ("star", "number"):
-            each = values[0].number if name == "sum" and values[0].kind == "number" else 1
-            return _SIZE * sp.Rational(each) * self._mean(among)
-        args = [self.rows.read(value, among) for value in values]
-        if not all(map(columns_of, args)):
-            raise node.invalid(f"`{node.text}` reads no column.")
-        if name == "count":
-            args = [call("not", call("missing", args[0]))]
-        x, y = (
-            own if among == ONE else call("where", among, own, ZERO) for own in (args[0], args[-1])
+        is_constant = name in ("count", "sum") and values[0].kind in ("star", "number")
+        args: list[RowExpr] = (
+            [ONE] if is_constant else [self.rows.read(value, among) for value in values]
         )
+        if not (is_constant or all(map(columns_of, args))):
+            raise node.invalid(f"`{node.text}` reads no column.")
+        if name == "count" and not is_constant:
+            args = [call("not", call("missing", args[0]))]
+        log = log_of(node, *args, among)
+        x, y, everyone = (own if log else _within(among, own) for own in (args[0], args[-1], ONE))
+
+        def per_unit(expr: RowExpr) -> sp.Expr:
+            timing = self.rows.timing
+            return self._mean(over_events(log, "sum", expr, among, timing) if log else expr)
+
         if name in ("count", "sum"):
-            return _SIZE * self._mean(x)
+            each = values[0].number if name == "sum" and values[0].kind == "number" else 1
+            return _SIZE * sp.Rational(each) * per_unit(x)
 
         def mean(expr: RowExpr) -> sp.Expr:
-            return builder.divide(self._mean(expr), self._mean(among))
+            return builder.divide(per_unit(expr), per_unit(everyone))
 
         def covariance(x: RowExpr, y: RowExpr) -> sp.Expr:
             product_of_means = mean(x) * mean(y)
@@ -171,6 +178,13 @@ class Statistic:
             first = error.diagnostics[0]
             message = first.message if self.path else f"In `{name}`: {first.message}"
             raise problem(first.code, message, node.span, first.hint) from None
+
+
+def _within(among: RowExpr, value: RowExpr) -> RowExpr:
+    """The value, and 0 for a unit that does not pass the filter."""
+    if ONE in (among, value):
+        return value if among == ONE else among
+    return call("where", among, value, ZERO)
 
 
 def _without_size(formula: Formula, node: Node) -> Formula:

@@ -52,7 +52,8 @@ class Node:
     compare, with `operators` between its `args`. SQL adds in, between, like, is, case (conditions
     and values in turn, and last the default), null, star and where (a value and its filter).
     `value` is a number as written, a name, a text, the function called in lower case, or the word
-    after `is`. In `mu1.y` or `g1[0]`, it is the base of the `member`.
+    after `is`. In `mu1.y` or `g1[0]`, it is the base of the `member`. A method, as in
+    `orders.sum(x)`, is a member with `args`.
     A token is a node too: a number, name, quoted, text or sign whose `value` is as written.
     """
 

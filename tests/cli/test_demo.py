@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from optvr.cli import cli, shop
+from optvr.cli import cli, shop, shop_logs
 
 
 def run(*arguments):
@@ -25,6 +25,23 @@ def test_the_stated_effects_are_those_of_the_simulation():
     assert slope == pytest.approx(truth["view_trend"], abs=0.001)
 
 
+def test_the_stated_effects_are_those_of_the_logs(monkeypatch):
+    for name in ("HISTORY_DAYS", "ENTRY_DAYS"):  # Then every event is an outcome.
+        monkeypatch.setattr(shop_logs, name, 0)
+    logs = shop_logs.simulate(400_000, seed=1)
+    page = logs["exposures"].groupby("user").page.first()
+    orders, visits = (
+        logs[name].groupby(logs[name].user.map(page)) for name in ("orders", "visits")
+    )
+    arms = {
+        "revenue": orders.amount.sum() / page.value_counts(),
+        "conversion": orders.size() / visits.size(),
+        "median_order": orders.amount.median(),
+    }
+    lifts = {name: own["new"] / own["old"] - 1 for name, own in arms.items()}
+    assert lifts == pytest.approx(shop_logs.TRUE_EFFECTS, abs=0.012)
+
+
 def test_the_demo_prints_both_intervals_and_writes_a_report(tmp_path):
     demo = run("demo", "--users", "1000", "--report", str(tmp_path / "report.html"))
     assert demo.exit_code == 0
@@ -34,13 +51,16 @@ def test_the_demo_prints_both_intervals_and_writes_a_report(tmp_path):
 
 def test_the_command_that_it_suggests_repeats_its_results(tmp_path):
     demo = run("demo", "--users", "1000", "--format", "json", "--save", str(tmp_path / "a shop"))
-    suggested = shlex.split(demo.stderr.partition("  optvr ")[2].replace("\\\n", ""))
-    first, again = (
-        json.loads(done.stdout)["results"] for done in (demo, run(*suggested, "--format", "json"))
+    commands = demo.stderr.replace("\\\n", "").split("  optvr ")[1:]
+    again, table = (
+        run(*shlex.split(own.partition("\n")[0]), "--format", "json") for own in commands
     )
+    first, again, table = (json.loads(done.stdout)["results"] for done in (demo, again, table))
     assert [row["effect"] for row in again] == pytest.approx([row["effect"] for row in first])
-    for row in first:
-        assert abs(row["effect"] - shop.true_effects()[row["metric"]]) < 3.5 * row["std_error"]
+    for rows, truth in ((first, shop_logs.TRUE_EFFECTS), (table, shop.true_effects())):
+        assert all(
+            abs(row["effect"] - truth[row["metric"]]) < 3.5 * row["std_error"] for row in rows
+        )
 
 
 def test_saving_replaces_no_other_file(tmp_path):

@@ -25,7 +25,7 @@ from optvr.spec.row_text import RowReader
 WORDS = (  # noqa: SIM905
     "x y 0 1 0.5 'a' '' ( ) , * / - ^ = <> < and or not in between like escape is null true case "
     "when then else end where filter mean( sum( count( median( quantile( cap( nullif( metric( "
-    "lower= nonzero= distinct {t} . [ ] `"
+    "lower= nonzero= distinct {t} . [ ] ` o.x o.sum( o.count( p.any("
 ).split()
 FORMS = [
     *("({} + {})", "({} / {})", "({} <= {})", "({} = {})", "({} and {})", "({} or not {})"),

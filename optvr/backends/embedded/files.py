@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from optvr.readers.frame import Frame, to_arrow
 from optvr.readers.grid import Grid, row_numbers
 from optvr.readers.read import read_grids
 
+Database = tuple[Any, Path]  # what `embedded` gives, where several tables are to share it
+
 
 class Embedded(DuckDb):
     def __init__(self, connection: Any, title: str, staged: Staged, request: Request) -> None:
@@ -42,31 +45,43 @@ class Embedded(DuckDb):
         durations = {
             name: to_arrow(pd.to_timedelta(np.asarray(frame.columns[name]), unit="s").to_numpy())
             for name, kind in self._kinds.items()
-            if kind == "duration"
+            if kind == "duration" and name in frame.columns
         }
         return replace(frame, columns={**frame.columns, **durations})
 
 
 def open_files(
-    paths: Sequence[Path], request: Request, options: ReadOptions, stack: ExitStack
+    paths: Sequence[Path],
+    request: Request,
+    options: ReadOptions,
+    stack: ExitStack,
+    shared: Database | None = None,
 ) -> DuckDb:
     def grids() -> Iterator[Grid]:
         return (grid for path in paths for grid in read_grids(path, request, options))
 
     is_described = options.file_format not in (None, "parquet") or options.header_line
     table = None if is_described or options.skip_footer else in_place(paths, request.columns)
-    return _open(str(paths[0]), table or grids, request, Conventions(options, True), stack)
+    return _open(str(paths[0]), table or grids, request, Conventions(options, True), stack, shared)
 
 
-def open_frame(frame: Frame, request: Request, stack: ExitStack) -> DuckDb:
+def open_frame(
+    frame: Frame, request: Request, stack: ExitStack, shared: Database | None = None
+) -> DuckDb:
     columns = {name: to_arrow(values) for name, values in frame.columns.items()}
     grid = Grid(frame.title, "row", row_numbers(frame.rows), columns)
-    source = _open(frame.title, lambda: [grid], request, frame.conventions, stack)
+    source = _open(frame.title, lambda: [grid], request, frame.conventions, stack, shared)
     source.place = frame.place
     return source
 
 
-def open_relation(relation: Any, request: Request, rules: Conventions, stack: ExitStack) -> DuckDb:
+def open_relation(
+    relation: Any,
+    request: Request,
+    rules: Conventions,
+    stack: ExitStack,
+    shared: Database | None = None,
+) -> DuckDb:
     """A relation's rows may come in another order, or be others, each time that it runs."""
     title = "The relation"
     places = locate(relation.columns, request.columns, title)
@@ -87,7 +102,7 @@ def open_relation(relation: Any, request: Request, rules: Conventions, stack: Ex
             table = relation.limit(LOOKED_AT_ROWS).to_arrow_table()
         return Frame.of_table(table, wanted, rules.options)
 
-    source = _open(title, grids, request, rules, stack)
+    source = _open(title, grids, request, rules, stack, shared)
     source.glance = Glance(lambda _: relation.columns, first_rows)
     return source
 
@@ -98,13 +113,14 @@ def _open(
     request: Request,
     conventions: Conventions,
     stack: ExitStack,
+    shared: Database | None,
 ) -> DuckDb:
     sums = len(request.responses) * (len(request.covariates) + MAX_LEVELS)
-    connection, folder = stack.enter_context(embedded(sums=sums))
+    connection, folder = shared or stack.enter_context(embedded(sums=sums))
     if isinstance(table, ParquetTable):
         staged = Staged(table, conventions, ())
     else:
-        staged = Staging(table, request, conventions, folder).run()
+        staged = Staging(table, request, conventions, Path(mkdtemp(dir=folder))).run()
     if not any(piece.rows for piece in staged.table.pieces):
         raise DataError(f"{title} has a header but no rows, so every arm is empty.")
     return stack.enter_context(closing(Embedded(connection, title, staged, request)))

@@ -16,6 +16,7 @@ _FRAGMENTS = {
     "seconds": "((EXTRACT(YEAR FROM a) * 365.25 + EXTRACT(MONTH FROM a) * 30 + EXTRACT(DAY FROM a))"
     " * 24 + EXTRACT(HOUR FROM a)) * 3600 + EXTRACT(MINUTE FROM a) * 60 + EXTRACT(SECOND FROM a)"
     " + EXTRACT(MICROSECOND FROM a) / 1000000",
+    "date": "DATE_FROM_UNIX_DATE(CAST(a AS INT64))",
     "like": "a LIKE b",
     "md5": "TO_HEX(MD5(a))",
     "from_hex": "CAST('0x' || a AS INT64)",
@@ -33,7 +34,9 @@ _TYPE_CODES: Mapping[Kind, tuple[str, ...]] = {
 
 class BigQuery(Warehouse):
     product = "BigQuery"
-    dialect = Dialect("bigquery", _FRAGMENTS, like_escape="\\", respellings=_RESPELLINGS)
+    dialect = Dialect(
+        "bigquery", _FRAGMENTS, plain_names=True, like_escape="\\", respellings=_RESPELLINGS
+    )
     type_codes = _TYPE_CODES
 
     @classmethod

@@ -55,8 +55,8 @@ _LEAST_MEGABYTES = 768
 class DuckDb(SqlSource):
     """Runs the queries, and streams rows in batches. The connection is left as it was found."""
 
-    dialect = Dialect("duckdb", _FRAGMENTS)
-    gives_rows = True
+    dialect = Dialect("duckdb", _FRAGMENTS, sorts_to_group=True)
+    gives_rows = is_local = True
     most_listed = 2**40  # Lookups are Arrow tables in this process.
 
     def __init__(
@@ -83,10 +83,14 @@ class DuckDb(SqlSource):
         # With no unit, a row's number decides its fold, and must not change between passes.
         name = _new_name()
         rows = table.select({name: self.dialect.fill("ROW_NUMBER() OVER () - 1")})
-        query = self.dialect.render(rows.select(*map(table.column, table.columns)))
-        self._wait_for(lambda: self.connection.execute(f"CREATE TEMPORARY TABLE {name} AS {query}"))
+        kept = self.keep(rows.select(*map(table.column, table.columns)))
+        return replace(table, source=kept, position=ref(name))
+
+    def keep(self, query: exp.Select) -> Sql:
+        name, text = _new_name(), self.dialect.render(query)
+        self._wait_for(lambda: self.connection.execute(f"CREATE TEMPORARY TABLE {name} AS {text}"))
         self.cleanup.callback(self.connection.execute, f"DROP TABLE {name}")
-        return replace(table, source=self.dialect.table(name), position=ref(name))
+        return self.dialect.table(name)
 
     def table(self, request: Request) -> TableSql:
         table = super().table(request)
@@ -169,12 +173,17 @@ ENGINE = DuckDb
 
 
 @contextmanager
-def embedded(database: Path | None = None, sums: int = 0) -> Iterator[tuple[Any, Path]]:
+def embedded(
+    database: Path | None = None, sums: int = 0, joins: bool = False
+) -> Iterator[tuple[Any, Path]]:
     """A DuckDB with bounded memory that downloads nothing, and the folder that it spills to.
 
-    The bound grows with the `sums` that a query will hold, since those cannot be spilled.
+    The bound grows with the `sums` that a query will hold, since those cannot be spilled, and is
+    doubled for `joins`.
     """
-    megabytes = max(_LEAST_MEGABYTES, _MEGABYTES_A_THREAD * cores()) + sums * cores() // 8
+    megabytes = (
+        max(_LEAST_MEGABYTES, _MEGABYTES_A_THREAD * cores()) * (1 + joins) + sums * cores() // 8
+    )
     with TemporaryDirectory(prefix="optvr-") as folder:
         with duckdb_errors():
             connection = duckdb.connect(str(database or ":memory:"), read_only=bool(database))

@@ -30,7 +30,9 @@ _IDLE = 0
 
 class Postgres(Warehouse):
     product = "PostgreSQL"
-    dialect = Dialect("postgres", _FRAGMENTS, inlines_steps=True, most_columns=1500)
+    dialect = Dialect(
+        "postgres", _FRAGMENTS, longest_name=63, inlines_steps=True, most_columns=1500
+    )
     type_codes = _TYPE_CODES
 
     def kind(self, code: int) -> Kind:

@@ -9,6 +9,7 @@ from optvr.core.columns.kinds import Kind
 _FRAGMENTS = {
     "days": "CAST(DATE_PART(EPOCH_MICROSECOND, CAST(a AS TIMESTAMP_NTZ)) AS DOUBLE) / 86400000000",
     "seconds": "CAST(DATEDIFF(MICROSECOND, CAST('00:00:00' AS TIME), a) AS DOUBLE) / 1000000",
+    "date": "DATEADD(DAY, CAST(a AS INT), CAST('1970-01-01' AS DATE))",
     "from_hex": "TO_NUMBER(a, 'XXXXXXXX')",
     "row_number": "ROW_NUMBER() OVER (ORDER BY NULL)",
 }

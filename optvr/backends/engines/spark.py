@@ -12,7 +12,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from optvr.backends.sql.batches import CHANGED, RowReader, rows_query, sample_query
-from optvr.backends.sql.dialect import Dialect, Row, ref
+from optvr.backends.sql.dialect import Dialect, Row, Sql, ref
 from optvr.backends.sql.source import SqlSource
 from optvr.backends.sql.table import TableSql
 from optvr.core.columns.kinds import Kind
@@ -35,6 +35,7 @@ _FRAGMENTS = {
     "days": "CASE WHEN TYPEOF(a) = 'timestamp' THEN UNIX_MICROS(CAST(a AS TIMESTAMP)) / 864e8"
     f" ELSE UNIX_DATE(CAST(a AS DATE)) + CAST({_CLOCK} AS DOUBLE) / 86400 END",
     "seconds": f"CAST(EXTRACT(DAY FROM a) AS DOUBLE) * 86400 + CAST({_CLOCK} AS DOUBLE)",
+    "date": "DATE_FROM_UNIX_DATE(CAST(a AS INT))",
     "from_hex": "CAST(CONV(a, 16, 10) AS BIGINT)",
     "row_number": "MONOTONICALLY_INCREASING_ID()",
 }
@@ -85,6 +86,14 @@ class Spark(SqlSource):
         self.cleanup.enter_context(suppress(Exception))  # If the session is gone, so is its view.
         self.cleanup.callback(self._session.catalog.dropTempView, self._view)
         return replace(table, position=ref(self._view) if numbered else None)
+
+    def keep(self, query: exp.Select) -> Sql:
+        name = f"optvr_{uuid.uuid4().hex}"
+        with _spark_errors():
+            frame = self._session.sql(self.dialect.render(query))
+            frame.localCheckpoint().createOrReplaceTempView(name)
+        self.cleanup.callback(self._session.catalog.dropTempView, name)
+        return self.dialect.table(name)
 
     def arrow(self, query: exp.Select) -> pa.Table:
         with _spark_errors():

@@ -15,12 +15,21 @@ from optvr.core.scan import Group
 def find_curves(table: TypedTable, request: CurveRequest) -> Iterator[Group]:
     rows = _rows(table, request)
     weights = _weights(table, request, rows) if request.strata else None
-    values, (codes, groups) = to_reader(request.value, table)(rows), table.groups(request.groups)
-    order = np.argsort(codes[rows], kind="stable")
-    present, starts = np.unique(codes[rows][order], return_index=True)
-    for code, own in zip(present, np.split(order, starts[1:]), strict=False):
-        if curve := _curve(values[own], None if weights is None else weights[own], request.level):
-            yield Group(groups[code], keys_of(groups[code]), curve)
+    codes, groups = table.groups(request.groups)
+    codes = codes[rows]
+    sizes = np.bincount(codes, weights, len(groups))
+    if request.events:
+        owners, values = table.frame.events[request.events].among(rows, table.rows)
+        codes, weights = codes[owners], None if weights is None else weights[owners]
+    else:
+        values = to_reader(request.value, table)(rows)
+    order = np.argsort(codes, kind="stable")
+    ends = np.cumsum(np.bincount(codes, minlength=len(groups)))
+    for labels, size, own in zip(groups, sizes, np.split(order, ends[:-1]), strict=True):
+        if curve := _curve(
+            values[own], None if weights is None else weights[own], request.level, size
+        ):
+            yield Group(labels, keys_of(labels), curve)
 
 
 def _rows(table: TypedTable, request: CurveRequest) -> Ints:
@@ -44,17 +53,17 @@ def _weights(table: TypedTable, request: CurveRequest, rows: Ints) -> Floats:
     return np.where(own < whole, whole / own, 0)
 
 
-def _curve(values: Floats, weights: Floats | None, level: float) -> Curve | None:
+def _curve(values: Floats, weights: Floats | None, level: float, everyone: float) -> Curve | None:
     is_used = np.isfinite(values) & (True if weights is None else weights > 0)
     if not is_used.any():
         return None
     if weights is None:
         distinct, ties = np.unique(values[is_used], return_counts=True)
-        masses, everyone, slack = ties.astype(np.float64), float(len(values)), 1.0
+        masses, slack = ties.astype(np.float64), 1.0
     else:
         distinct, places, ties = np.unique(values[is_used], return_inverse=True, return_counts=True)
         masses = np.bincount(places, weights[is_used]).astype(np.float64)
-        everyone, slack = weights.sum(), WEIGHTED_SLACK
+        slack = WEIGHTED_SLACK
     upto, ranks = masses.cumsum(), ties.cumsum()
     total, count = upto[-1], ranks[-1]
     reached, before = ((own - total * (level * slack)) / total for own in (upto, upto - masses))

@@ -1,5 +1,6 @@
 """The source for a table in memory."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -11,15 +12,16 @@ from optvr.backends.base import Backend
 from optvr.backends.memory.cells import Assignment, assign
 from optvr.backends.memory.columns import Columns
 from optvr.backends.memory.curves import find_curves
+from optvr.backends.memory.expressions import to_reader
 from optvr.backends.memory.ordering import KnownCells
 from optvr.backends.memory.products import Products, cross_products
 from optvr.backends.memory.table import TypedTable
-from optvr.core.curves import CurveRequest
+from optvr.core.curves import EVENT, CurveRequest
 from optvr.core.errors import DataError
 from optvr.core.hashing import DRAWS
 from optvr.core.moments import Floats, Ints, Mask
 from optvr.core.request import Request
-from optvr.core.rows import RowExpr
+from optvr.core.rows import ByGroup, Column, RowExpr, walk
 from optvr.core.scan import Group, Label, Rows, Scan, Table, draw_by_position
 from optvr.core.threads import blocks, threaded
 from optvr.readers.frame import Frame
@@ -62,6 +64,7 @@ class MemorySource(Backend):
     def __init__(self, table: TypedTable) -> None:
         self.table, self.title = table, table.frame.title
         self._layouts: dict[Request, _Layout] = {}
+        self._totals = itertools.count()
 
     def frame(self) -> Frame:
         return self.table.frame
@@ -91,6 +94,16 @@ class MemorySource(Backend):
 
     def curves(self, request: CurveRequest) -> list[Group]:
         return list(find_curves(self.table, request)) if self.table.rows else []
+
+    def summed(self, events: str, expr: RowExpr) -> RowExpr:
+        rows, values = self.table.frame.events[events]
+        groups = {name for own in walk(expr) if isinstance(own, ByGroup) for name in own.columns}
+        each = self.table.of_events(rows, groups).with_numbers(EVENT.name, values)
+        terms = to_reader(expr, each)(slice(0, len(rows)))
+        name = f"(total {next(self._totals)})"
+        totals = np.bincount(rows, terms, self.table.rows).astype(np.float64)
+        self.table = self.table.with_numbers(name, totals)
+        return Column(name)
 
     def _layout(self, scan: Scan) -> _Layout:
         if scan.request not in self._layouts:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -50,6 +51,21 @@ class TypedTable:
         """A view with more columns of labels."""
         table = copy.copy(self)
         table._labels, table._groups = {**self._labels, **columns}, {}
+        return table
+
+    def with_numbers(self, name: str, values: Floats) -> TypedTable:
+        """A view with one more column of numbers."""
+        table = copy.copy(self)
+        table._measures = {**self._measures, (name, True): Measure("number", values.__getitem__)}
+        return table
+
+    def of_events(self, rows: Ints, names: Iterable[str]) -> TypedTable:
+        """A view with a row for each event, which has these labels of its unit's row."""
+        labels = {name: self.labels(name) for name in names}
+        table = self.with_labels(
+            {n: replace(own, codes=own.codes[rows]) for n, own in labels.items()}
+        )
+        table.rows = len(rows)
         return table
 
     def labels(self, name: str) -> Labels:

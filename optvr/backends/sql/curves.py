@@ -31,7 +31,10 @@ def curve_query(request: CurveRequest, table: TableSql) -> exp.Select:
         )
         counts = counts.where("weight > 0").group_by(*groups, "val")
     counts = step(
-        counts, **kept, weight="CAST(weight AS DOUBLE)", everyone=f"SUM(weight) OVER ({partition})"
+        counts,
+        **kept,
+        weight="CAST(weight AS DOUBLE)",
+        everyone=f"SUM({_of_units(request, 'weight')}) OVER ({partition})",
     )
     so_far = f"OVER ({partition} ORDER BY val ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
     sums = {"upto": f"SUM(weight) {so_far}", "place": f"SUM(ties) {so_far}"}
@@ -60,6 +63,11 @@ def curve_query(request: CurveRequest, table: TableSql) -> exp.Select:
     return step(shares, **{name: name for name in _FIELDS}).where(is_kept)
 
 
+def _of_units(request: CurveRequest, count: str) -> str:
+    """Among events, each unit is one more row, with no value."""
+    return f"CASE WHEN val IS NULL THEN {count} END" if request.events else count
+
+
 def _counts(request: CurveRequest, table: TableSql) -> exp.Select:
     """The rows of each value, or of none, in each group and stratum."""
     columns: dict[str, Sql] = {}
@@ -86,7 +94,7 @@ def _weighted(request: CurveRequest, counts: exp.Select, table: TableSql) -> exp
     labels = {f"label_{i}": name for i, name in enumerate(request.groups)}
     others = [label for label, name in labels.items() if name != request.variant]
     whole, own = (
-        f"SUM(ties) OVER (PARTITION BY {', '.join([*names, *strata])})"
+        f"SUM({_of_units(request, 'ties')}) OVER (PARTITION BY {', '.join([*names, *strata])})"
         for names in (others, labels)
     )
     weight = f"CASE WHEN {own} < {whole} THEN ties * (CAST({whole} AS DOUBLE) / {own}) ELSE 0 END"

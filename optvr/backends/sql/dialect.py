@@ -18,6 +18,7 @@ Row = Mapping[str, Any]  # a row of a result, with values of whatever types the 
 _COMMON = {
     "cast": "CAST(a AS DOUBLE)",  # It must raise for text that is no number.
     "timestamp": "CAST(a AS TIMESTAMP)",
+    "date": "CAST('1970-01-01' AS DATE) + CAST(a AS INT)",  # from days since 1970
     "nan_as_null": "NULLIF(a, CAST('NaN' AS DOUBLE))",
     "finite": "CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END",
     "seconds": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE)",
@@ -42,7 +43,10 @@ class Dialect:
     name: str
     fragments: Mapping[str, str]
     upper_case_names: bool = False  # it stores a name that was not quoted in upper case
+    plain_names: bool = False  # a column's name may hold no brackets or dots, even in quotes
+    longest_name: int = 255  # in bytes
     inlines_steps: bool = False  # it computes a step's column again at every use, unless fenced
+    sorts_to_group: bool = False  # it groups by a million keys far more quickly if they are sorted
     like_escape: str = "!"  # as in the fragment `like`
     respellings: Mapping[str, str] = field(default_factory=dict)  # of what text would not survive
     most_columns: int | None = None  # in a result; more sums than that go into one array
@@ -75,6 +79,17 @@ class Dialect:
         """The name as the engine keeps it."""
         plain = re.fullmatch(r"[a-z_][a-z0-9_$]*", name)
         return name.upper() if plain and self.upper_case_names else name
+
+    def result_name(self, name: str, place: int) -> str:
+        """A name for a result's column. One that the engine would refuse or cut gets its place."""
+        if self.plain_names and not name.isidentifier():
+            return f"{'_'.join(re.findall('[A-Za-z0-9]+', name))[:200]}_{place}"
+        is_cut = len(name.encode()) > self.longest_name
+        return (
+            f"{name.encode()[: self.longest_name - 5].decode(errors='ignore')} {place}"
+            if is_cut
+            else name
+        )
 
     def table(self, name: str) -> exp.Table:
         """A quoted reference to `table`, `schema.table` or `catalog.schema.table`."""
@@ -125,6 +140,13 @@ def ref(name: str) -> Sql:
     return exp.Column(this=exp.Identifier(this=name, quoted=False))
 
 
+def aliased(source: Sql, alias: str) -> Sql:
+    """A copy of a table or a subquery, under this name."""
+    source = source.copy()
+    source.set("alias", exp.TableAlias(this=exp.to_identifier(alias)))
+    return source
+
+
 def select(columns: Mapping[str, Sql], source: Sql) -> exp.Select:
     """`SELECT` these named columns `FROM` a table, a query or the name of a step."""
     named = [
@@ -135,4 +157,6 @@ def select(columns: Mapping[str, Sql], source: Sql) -> exp.Select:
     ]
     if isinstance(source, exp.Select):
         source = source.subquery("optvr_inner", copy=False)
+    elif isinstance(source, exp.Subquery) and not source.alias:
+        source = aliased(source, "optvr_inner")
     return exp.Select(expressions=named).from_(source, copy=False)

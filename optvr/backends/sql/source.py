@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pyarrow as pa
 from sqlglot import exp
@@ -18,16 +19,18 @@ from optvr.backends.sql.checks import id_counts
 from optvr.backends.sql.curves import curve_query, read_curves
 from optvr.backends.sql.decode import rows_to_scan
 from optvr.backends.sql.dialect import Dialect, Row, Sql
+from optvr.backends.sql.events import each_event, with_total
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.merge import merge_scans
 from optvr.backends.sql.origins import covariate_origin, origin_names, origins_query
 from optvr.backends.sql.survey import Survey
 from optvr.backends.sql.table import TableSql, values_lookup
 from optvr.core.columns.measures import Conventions
-from optvr.core.curves import CurveRequest
+from optvr.core.curves import EVENT, CurveRequest
 from optvr.core.errors import DataError
 from optvr.core.ids import IdCounts, id_like
 from optvr.core.request import Request
+from optvr.core.rows import ZERO, Column, RowExpr, call
 from optvr.core.scan import Feature, Group, Note, Scan
 from optvr.readers.frame import Frame
 
@@ -41,9 +44,11 @@ class SqlSource(Backend):
     """
 
     dialect: ClassVar[Dialect]
+    is_local = False  # whether the engine runs in this process
     most_listed = 200_000  # the texts of one column that may be fetched and sent back
     place: Callable[[int], str] | None = None  # names the row at a position
     notes: tuple[Note, ...] = ()
+    events: Mapping[str, Sql] = {}  # the table of events behind each `LogColumn` of the kind `each`
 
     def __init__(
         self, title: str, whole: TableSql, request: Request, conventions: Conventions
@@ -71,6 +76,19 @@ class SqlSource(Backend):
     @abstractmethod
     def fetch(self, query: exp.Select) -> Sequence[Row]:
         """A small result by rows, or a `DataError`."""
+
+    def keep(self, query: exp.Select) -> Sql:
+        """A table for later queries to read. An engine that is only read computes it each time."""
+        return query.subquery()
+
+    def over(self, whole: TableSql, request: Request, title: str) -> Self:
+        """The source for another table in this engine. Its request names a unit, or no folds."""
+        other = copy.copy(self)
+        vars(other).pop("_surveyed", None)
+        other.title, other.whole, other.request = title, whole, request
+        other.stored = whole.only(request.columns, title)
+        other.place, other.glance, other.notes = None, None, ()
+        return other
 
     def lookup(self, mapping: Mapping[str, str]) -> Sql:
         return values_lookup(self.dialect, mapping)
@@ -126,7 +144,19 @@ class SqlSource(Backend):
 
     def curves(self, request: CurveRequest) -> list[Group]:
         table = self._surveyed[0]
+        if request.events:
+            table = each_event(
+                table, str(self.request.unit), self.events[request.events], marked=True
+            )
+            request = replace(request, value=EVENT)
         return list(read_curves(request, table, self.fetch(curve_query(request, table))))
+
+    def summed(self, events: str, expr: RowExpr) -> RowExpr:
+        table, profile = self._surveyed
+        name = f"(total {len(table.joins)})"
+        table = with_total(table, str(self.request.unit), self.events[events], expr, name)
+        self._surveyed = table, profile
+        return call("coalesce", Column(name), ZERO)
 
     def _layout(self, request: Request, table: TableSql) -> tuple[Layout, dict[str, float]]:
         """The layout, with a `missing` feature only where a value is missing, and the origins."""

@@ -14,7 +14,7 @@ from functools import reduce
 from sqlglot import exp
 
 from optvr.backends.base import ColumnProfile
-from optvr.backends.sql.dialect import Dialect, Sql, double, select, string
+from optvr.backends.sql.dialect import Dialect, Sql, aliased, double, select, string
 from optvr.core.columns.kinds import Kind, align_units
 from optvr.core.columns.labels import FORM_OF_KIND, Spelling, wanted_keys
 from optvr.core.columns.names import locate
@@ -113,17 +113,19 @@ class TableSql:
         if profile.cleaned:
             table, found = table._joined(phrase, lookup(profile.cleaned))
             text = dialect.fill("NULLIF(COALESCE(a, b), '')", found, phrase)
-        if profile.measured:
-            # With no cast to fall back on, a value that was not seen must end the query.
-            rest = phrase if profile.castable else dialect.fill("'unseen: ' || a", phrase)
-            number = dialect.call("cast", rest)
-            if profile.measured == "date":
-                number = dialect.call("days", dialect.call("timestamp", rest))
+        # With no cast to fall back on, a value that was not seen must end the query.
+        rest = phrase if profile.castable else dialect.fill("'unseen: ' || a", phrase)
         if profile.numbers:
             written = {k: "" if math.isnan(x) else repr(x) for k, x in profile.numbers.items()}
             table, found = table._joined(phrase, lookup(written))
-            either = "CASE WHEN a IS NULL THEN b ELSE CAST(NULLIF(a, '') AS DOUBLE) END"
-            number = dialect.fill(either, found, number)
+            # An engine may cast before it has chosen a branch, so the cast gets no listed text.
+            rest = dialect.fill("CASE WHEN a IS NULL THEN b END", found, rest)
+        if profile.measured == "date":
+            number = dialect.call("days", dialect.call("timestamp", rest))
+        elif profile.measured:
+            number = dialect.call("cast", rest)
+        if profile.numbers:
+            number = dialect.fill("COALESCE(CAST(NULLIF(a, '') AS DOUBLE), b)", found, number)
         text, old = self._respelled(text, profile.spelling), self._column(name)
         read = ColumnSql(old.stored, old.kind, number, text, profile.measured, profile.spelling)
         return table.changed(name, read)
@@ -143,9 +145,7 @@ class TableSql:
 
     def select(self, columns: Mapping[str, Sql]) -> exp.Select:
         """`SELECT` these named expressions from the table."""
-        source = self.source.copy()
-        source.set("alias", exp.TableAlias(this=exp.to_identifier(_ALIAS)))
-        query = select(columns, source)
+        query = select(columns, aliased(self.source, _ALIAS))
         query.set("joins", [join.copy() for join in self.joins])
         return query
 
@@ -188,7 +188,7 @@ class TableSql:
             spelling = Spelling("date", respelled=own.kind == "date")
             return self._respelled(fill("CAST(a AS TEXT)", column), spelling)
         return fill(
-            "CASE WHEN ABS(a) < 9e18 AND a = ROUND(a) THEN CAST(CAST(a AS BIGINT) AS TEXT)"
+            "CASE WHEN ABS(b) < 9e18 AND a = ROUND(a) THEN CAST(CAST(b AS BIGINT) AS TEXT)"
             " ELSE CAST(CAST(b AS DOUBLE) AS TEXT) END",
             column,
             self.label(name),

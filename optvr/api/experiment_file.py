@@ -1,0 +1,117 @@
+"""`load_experiment`: an experiment file, as arguments that wait for a command."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from optvr.api.aa import aa
+from optvr.api.analyze import analyze, units
+from optvr.api.plan import plan
+from optvr.compiler.catalog import review_experiment
+from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
+from optvr.core.errors import DataError, KeywordError
+from optvr.core.options import Options
+from optvr.core.request import RANDOM_ARM
+from optvr.experiment import Experiment
+from optvr.inference.aa import ErrorRates
+from optvr.inference.power import Plan
+from optvr.metric import Metric, PathLike, accepted
+from optvr.results import Records, Results
+from optvr.spec.decoding import read_source
+from optvr.spec.document import compose
+from optvr.spec.experiment_file import read_experiment
+from optvr.spec.paths import find_specs
+from optvr.spec.problems import Problems, problem, suggest
+
+R = TypeVar("R")
+T = TypeVar("T", Results, Records[Plan], Records[ErrorRates])
+
+
+@dataclass(frozen=True)
+class ExperimentFile:
+    """Each method takes the keywords of its function in `optvr`, and they override the file's."""
+
+    name: str
+    metrics: Mapping[str, Metric]
+    _path: Path = field(repr=False)
+    _data: object = field(repr=False)
+    _keywords: Mapping[str, Any] = field(repr=False)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The file, and the data and specs that it names. No output replaces one of them."""
+        options = Options(**{"variant": RANDOM_ARM, "control": None, **self._keywords})
+        return [self._path, *Experiment(self._data, list(self.metrics.values()), options).inputs]
+
+    def analyze(self, **overrides: object) -> Results:
+        return self._protected(self._call(analyze, overrides))
+
+    def units(self, **overrides: object) -> pd.DataFrame:
+        """One row for each unit that is analysed: its arm, responses and covariates, as built."""
+        return self._call(units, overrides)
+
+    def plan(self, **overrides: object) -> Records[Plan]:
+        return self._protected(self._call(plan, overrides))
+
+    def aa(self, **overrides: object) -> Records[ErrorRates]:
+        return self._protected(self._call(aa, overrides))
+
+    def sql(self, dialect: str | None = None, **overrides: object) -> str:
+        """The query from logs to units or, for a table of units, that of `optvr.sql`."""
+        from optvr.api.sql import sql, units_sql
+
+        given = {"data": self._data, **self._keywords, **overrides}
+        if given.get("events") or given.get("time"):
+            return self._call(units_sql(dialect), overrides)
+        data = given.get("data")
+        table = given.get("table") or (
+            Path(data).name.partition(".")[0] if isinstance(data, str) else None
+        )
+        return self._call(sql, {"table": table, "dialect": dialect or "duckdb", **overrides})
+
+    def _call(self, function: Callable[..., R], overrides: Mapping[str, object]) -> R:
+        """What the file says for another command is passed over."""
+        taken = inspect.signature(function).parameters
+        for name in sorted(overrides.keys() - taken.keys()):
+            raise KeywordError(f"There is no option `{name}`. {suggest(name, taken, 'options')}")
+        own = {name: value for name, value in self._keywords.items() if name in taken}
+        if overrides.get("read_options") and "read_options" in own:
+            overrides = {
+                **overrides,
+                "read_options": own["read_options"] | overrides["read_options"],
+            }
+        given = {**own, "data": self._data, "metrics": self.metrics, **overrides}
+        if given["data"] is None and function in (analyze, units):
+            raise DataError(
+                f"{self._path} names no `data`. Give the table of exposures or of units."
+            )
+        return function(**given)
+
+    def _protected(self, found: T) -> T:
+        found.inputs = tuple(dict.fromkeys([self._path, *found.inputs]))
+        return found
+
+
+def load_experiment(path: PathLike) -> ExperimentFile:
+    """Read an experiment file and compile its metrics. Its data is not opened yet.
+
+    Raises the errors of `load_metrics`, with every problem in the file.
+    """
+    file = find_specs(path)[0]
+    source = read_source(file)
+    if not Path(path).expanduser().is_file() or not (
+        given := read_experiment(source, file.path.parent)
+    ):
+        compose(source, Problems())  # It raises if the file is not YAML.
+        hint = "An experiment file has `data` or `events`, and `metrics`."
+        raise problem("missing-key", "This is not an experiment file.", source.span(0, 1), hint)
+    metrics = {
+        own.name: own for own in accepted(review_experiment(given, file, DEFAULT_TIME_LIMIT))
+    }
+    return ExperimentFile(
+        given.name or file.path.stem, metrics, file.path.absolute(), given.data, given.keywords
+    )

@@ -1,0 +1,141 @@
+"""The options that describe event logs: the logs themselves, lengths of time, and instants."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
+
+from optvr.core.errors import DataError
+from optvr.core.request import Request
+from optvr.core.rows import log_columns
+from optvr.core.rules import Rule, split_pairs
+
+Length = str | timedelta
+Instant = str | date
+Logs = Mapping[str, object]
+
+NO_CLOCK = (
+    "Say when each unit's clock starts: `time` is the column of exposure times, and `start` one "
+    "instant for them all."
+)
+_LENGTH = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) ?(m|min|h|d|w|(?:minute|hour|day|week)s?)")
+_UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes"}
+_LONGEST = timedelta(days=36_525)
+
+
+@dataclass(frozen=True)
+class EventLog:
+    """What is None is as for the exposures. `data` is never shown, as it may be an address."""
+
+    data: object = field(default=None, repr=False)
+    table: str | None = None
+    time: str | None = None
+    unit: str | None = None
+    read_options: Mapping[str, object] | None = None
+
+
+def require_logs(request: Request, logs: Logs | None) -> None:
+    for outcome in request.outcomes:
+        for own in (own for own in log_columns(*outcome.responses) if own.log not in (logs or ())):
+            hint = f"The logs are {', '.join(logs)}." if logs else "Give it in `events`."
+            dotted = (f' For a column with a dot, write col("{own.log}.{n}").' for n in own.named)
+            raise DataError(
+                f"Metric `{outcome.name}` reads the log `{own.log}`, and there is none of that "
+                f"name. {hint}{next(dotted, '')}"
+            )
+
+
+def to_length(value: object) -> timedelta:
+    if found := isinstance(value, str) and _LENGTH.fullmatch(value.strip()):
+        with suppress(OverflowError):
+            value = timedelta(**{_UNITS[found[2][0]]: float(found[1])})
+    value = timedelta(0) if str(value) == "0" else value
+    if not (isinstance(value, timedelta) and timedelta(0) <= value <= _LONGEST):
+        raise ValueError("Give a length in minutes, hours, days or weeks: 30m, 12h, 28d or 4w.")
+    return value
+
+
+def length_text(length: timedelta) -> str:
+    units = {name: timedelta(**{_UNITS[name]: 1}) for name in "dhm"}
+    name = next((name for name, unit in units.items() if not length % unit), "m")
+    return f"{length / units[name]:.12g}{name}"
+
+
+def _window(value: object) -> timedelta:
+    if not (length := to_length(value)):
+        raise ValueError("A window with no length holds no event.")
+    return length
+
+
+def _history(value: object) -> timedelta | str:
+    if str(value).lower() in ("all", "none"):
+        return str(value).lower()
+    try:
+        return to_length(value) or "none"
+    except ValueError:
+        raise ValueError("Give all, none, or a length such as 90d.") from None
+
+
+def _instant(value: object) -> datetime:
+    with suppress(ValueError):
+        if re.match(r"[12][0-9]{3}-", text := str(value).strip()):
+            return datetime.fromisoformat(re.sub(" ?UTC$", "Z", text))
+    raise ValueError("Give a date or a time, such as 2024-03-01 or 2024-03-01 09:00.")
+
+
+def _zone(value: object) -> tzinfo:
+    if isinstance(value, tzinfo):
+        return value
+    if str(value).upper() == "UTC":
+        return UTC
+    with suppress(ValueError, KeyError, OSError):
+        is_offset = str(value).startswith(("+", "-"))
+        return (
+            (datetime.strptime(str(value), "%z").tzinfo or UTC)
+            if is_offset
+            else ZoneInfo(str(value))
+        )
+    raise ValueError("Give the name of a time zone, such as Europe/Berlin or UTC.")
+
+
+def _logs(value: object) -> dict[str, EventLog]:
+    if not isinstance(value, Mapping):
+        raise ValueError("Give logs by name: {'orders': {'data': ..., 'time': 'ordered_at'}}.")
+    return {str(name): _log(str(name), own) for name, own in value.items()}
+
+
+def _log(name: str, value: object) -> EventLog:
+    if not name.isidentifier():
+        raise ValueError(f"No metric could spell `{name}`. Name a log with letters, digits and _.")
+    if not isinstance(value, Mapping):
+        return value if isinstance(value, EventLog) else EventLog(value)
+    known = [own.name for own in fields(EventLog)]
+    for key in value.keys() - known:
+        raise ValueError(f"The log `{name}` has the key `{key}`. The keys are {', '.join(known)}.")
+    if value.get("data") is None and value.get("table") is None:
+        raise ValueError(f"The log `{name}` needs its `data`, or a `table` beside the exposures.")
+    if not all(isinstance(value.get(key), str | None) for key in ("table", "time", "unit")):
+        raise ValueError(f"The `table`, `time` and `unit` of the log `{name}` must be names.")
+    return EventLog(**value)
+
+
+def _parse_logs(texts: Sequence[str]) -> dict[str, dict[str, str]]:
+    """The first pair is the log's name and its file, or its table if that follows `table:`."""
+    logs = {}
+    for text in texts:
+        (name, data), *rest = split_pairs([text or "="], "orders=orders.csv,time=at").items()
+        if name in logs:
+            raise ValueError(f"The log {name!r} is given twice.")
+        key = "table" if data.startswith("table:") else "data"
+        logs[name] = {key: data.removeprefix("table:"), **dict(rest)}
+    return logs
+
+
+DELAY = Rule("LENGTH", to_length)
+WINDOW = Rule("LENGTH", _window)
+HISTORY = Rule("LENGTH|all|none", _history)
+INSTANT = Rule("TIME", _instant)
+ZONE = Rule("ZONE", _zone)
+LOGS = Rule("NAME=FILE,time=COLUMN", _logs, _parse_logs)

@@ -1,0 +1,1 @@
+"""From exposures and event logs to a table of units, in SQL. Start at `units.py`."""

@@ -1,0 +1,44 @@
+"""The analysis of units that were built from logs: each batch by itself, and then as a whole."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from optvr.inference.analysis import Analysis, analyze_part, conclude
+from optvr.inference.result import Estimate
+from optvr.prepare.logs.units import Batch, Units
+from optvr.prepare.source import Prepared
+
+
+def analyze_units(units: Units, one_treatment: bool) -> Analysis:
+    checks, options, parts = units.checks(), units.queries.inputs.options, []
+    for batch in filter(units.is_complete, units.batches):
+        source = Prepared(units.open(batch), options.control)
+        parts.append(
+            analyze_part(source, batch.metrics, batch.request, batch.options, one_treatment)
+        )
+        del source  # before the next batch's rows are loaded
+    found, more = conclude(parts, options)
+    for batch in (own for own in units.batches if not units.is_complete(own)):
+        found += list(_without_units(units, batch, found))
+    alarms = [check.message for check in checks if check.status == "alarm"]
+    estimates = [
+        replace(
+            own,
+            warnings=tuple(dict.fromkeys([*own.warnings, *units.warnings(metric), *alarms])),
+            caps=(*(cap._asdict() for cap in units.caps(metric).values()), *own.caps),
+        )
+        for metric in units.metrics
+        for own in found
+        if own.metric == metric.name
+    ]
+    return Analysis(estimates, [*checks, *more])
+
+
+def _without_units(units: Units, batch: Batch, others: Sequence[Estimate]) -> Iterator[Estimate]:
+    """A row with a reason for each arm and segment that another metric has."""
+    shared = ("variant", "control", "segment", "alpha", "alternative", "always_valid")
+    for metric in batch.metrics:
+        reason = f"Metric `{metric.name}` has no mature unit in an arm. {units.why_empty(batch)}"
+        for other in (own for own in others if own.metric == others[0].metric):
+            same = {name: getattr(other, name) for name in shared}
+            yield Estimate(metric=metric.name, null_value=metric.null_value, reason=reason, **same)

@@ -1,0 +1,268 @@
+"""The table of units that is built from exposures and logs, and each metric's part of it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from datetime import timedelta
+from functools import cached_property, partial
+from typing import NamedTuple, cast
+
+from optvr.backends.base import Backend
+from optvr.backends.memory.source import MemorySource
+from optvr.backends.memory.table import TypedTable
+from optvr.backends.sql.dialect import Sql, double, ref, select
+from optvr.backends.sql.events import OWNER, VALUE
+from optvr.backends.sql.source import SqlSource
+from optvr.backends.sql.table import ColumnSql, TableSql
+from optvr.compiler.compiled import CompiledMetric
+from optvr.core.curves import Cap
+from optvr.core.errors import DataError
+from optvr.core.options import Options
+from optvr.core.request import Outcome, Request
+from optvr.core.rows import ONE, Call, LogColumn, RowExpr, log_columns, operands, walk
+from optvr.core.rules import names_of
+from optvr.core.scan import Note
+from optvr.inference.request import build_request
+from optvr.inference.result import Check
+from optvr.prepare.caps import cap_warning
+from optvr.prepare.logs.account import Account, exposure_checks
+from optvr.prepare.logs.entry import entry_check
+from optvr.prepare.logs.history import History, PastColumn, Recipe
+from optvr.prepare.logs.loading import fits_in_memory, load
+from optvr.prepare.logs.pretend import pretend
+from optvr.prepare.logs.queries import Queries
+from optvr.prepare.logs.tables import Inputs, columns_read, open_tables
+from optvr.prepare.logs.thresholds import capped, find_cap, with_caps
+from optvr.prepare.logs.times import DAY, micros, moment_text
+from optvr.prepare.logs.totals import Events, covariate, totals_query, totals_table
+
+TITLE = "The table of units"
+
+
+class Batch(NamedTuple):
+    """Metrics that share their units and their covariates. `options` names those covariates."""
+
+    metrics: Sequence[CompiledMetric]
+    options: Options
+    reach: int
+    history: History
+
+    @property
+    def request(self) -> Request:
+        return build_request(self.metrics, self.options)
+
+
+@contextmanager
+def open_units(
+    data: object, metrics: Sequence[CompiledMetric], request: Request, options: Options
+) -> Iterator["Units"]:
+    inputs = Inputs(data, request, options)
+    with ExitStack() as stack:
+        opened = open_tables(inputs, stack)
+        logs = {name: timed for name, (_, timed) in opened.items() if name}
+        last = max((own.times.last for _, own in opened.values() if own.times), default=0)
+        start, end = inputs.bounds[0], inputs.bounds[1] or int(last) + 1
+        source, exposures = opened.get(None) or next(iter(opened.values()))
+        if inputs.has_exposures:
+            queries = Queries(inputs, exposures, logs, start, double(end))
+        else:
+            queries = pretend(inputs, logs, start, end)
+        notes = [n for own, _ in opened.values() for n in (*own.notes, *own.profile().notes)]
+        yield Units(source, queries, metrics, end, notes)
+
+
+def histories(queries: Queries) -> dict[str, History]:
+    """Each metric's, by its name."""
+    options, outcomes = queries.inputs.options, queries.inputs.request.outcomes
+    if options.history == "none" or options.g:
+        return {outcome.name: History({}, []) for outcome in outcomes}
+
+    def is_usable(column: LogColumn) -> bool:
+        return not columns_read(column) & set(queries.logs[column.log].borrowed)
+
+    span = options.history if isinstance(options.history, timedelta) else None
+    recipe = Recipe(list(queries.logs), span, cast(timedelta | None, options.window), is_usable)
+    return {outcome.name: recipe.history_of(outcome.responses) for outcome in outcomes}
+
+
+class Units:
+    """Every exposed unit is kept in the engine with its totals. A metric reads those it can use."""
+
+    def __init__(
+        self,
+        source: SqlSource,
+        queries: Queries,
+        metrics: Sequence[CompiledMetric],
+        end: int,
+        notes: Sequence[Note],
+    ) -> None:
+        self.source, self.queries, self.metrics, self.end = source, queries, metrics, end
+        self._notes, self._histories = notes, histories(queries)
+        self._caps: dict[tuple[Call, object], tuple[RowExpr, Cap]] = {}
+        self._event_caps: dict[str, dict[Call, Cap]] = {}
+        self._events: dict[str, Sql] = {}
+        self._first_checks = list(exposure_checks(source, queries))
+        self._first = source.keep(queries.first_exposures())
+
+    @cached_property
+    def columns(self) -> dict[str, LogColumn]:
+        """The totals that the metrics and their history read, with their caps found."""
+        features = (e for own in self._histories.values() for e in own.features.values())
+        found = log_columns(*self.queries.inputs.request.responses, *features)
+        return {own.name: capped(own, partial(self._event_cap, own)) for own in found}
+
+    @cached_property
+    def table(self) -> TableSql:
+        columns = list(self.columns.values())
+        totals = self.source.keep(totals_query(self.queries, self._first, columns))
+        return totals_table(self.queries, totals, columns)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """Those with the most units come first."""
+        options, groups = self.queries.inputs.options, dict[tuple[object, ...], Batch]()
+        for metric in self.metrics:
+            history = self._histories[metric.name]
+            reach = self.queries.reach(log_columns(*metric.responses.values()))
+            own = replace(options, covariates=(*names_of(options.covariates), *history.features))
+            batch = groups.setdefault(
+                (reach, *history.features.items()), Batch([], own, reach, history)
+            )
+            cast(list[CompiledMetric], batch.metrics).append(metric)
+        return sorted(groups.values(), key=lambda batch: batch.reach)
+
+    @cached_property
+    def account(self) -> Account:
+        reaches: dict[int, list[str]] = {}
+        for batch in self.batches:
+            reaches.setdefault(batch.reach, []).extend(own.name for own in batch.metrics)
+        columns = list(self.columns.values())
+        return Account(self.source, self.queries, self.table.source, columns, reaches, self.end)
+
+    def checks(self) -> list[Check]:
+        """Raises for whatever makes the data unusable."""
+        found = [*self._first_checks, *self.account.checks()]
+        for outcome in self.queries.inputs.request.outcomes:
+            for column in log_columns(*outcome.responses):
+                can_drop = not _absorbs_gaps(outcome, column)
+                self.account.require_values(outcome.name, self.columns[column.name], can_drop)
+        if not any(self.account.analysed(self.batches[0].reach).values()):
+            raise DataError(f"No unit is left to analyze. {self.why_empty(self.batches[0])}")
+        return [*found, *entry_check(self.source, self.queries, self._first)]
+
+    def is_complete(self, batch: Batch) -> bool:
+        """Whether it has units in every arm that any metric has."""
+        most, own = (self.account.analysed(b.reach) for b in (self.batches[0], batch))
+        return all(own[arm] for arm in most if most[arm])
+
+    def pretence(self) -> Iterator[str]:
+        if not self.queries.inputs.has_exposures:
+            start = moment_text(self.queries.start or 0, self.queries.inputs.zone)
+            yield (
+                f"This is a pretend experiment from {start}, on the "
+                f"{sum(self.account.analysed(self.batches[0].reach).values()):,} units that had an "
+                "event before then. One with many new units will gain less from their history."
+            )
+
+    def why_empty(self, batch: Batch) -> str:
+        if not batch.reach:
+            return "Every unit was exposed to more than one arm."
+        return (
+            f"A window closes {batch.reach / DAY:g} days after its unit's clock starts, and the "
+            f"data ends at {moment_text(self.end, self.queries.inputs.zone)}. Wait, shorten the "
+            "window, give a later `end` if the logs are complete until then, or set immature: keep."
+        )
+
+    def open(self, batch: Batch) -> Backend:
+        source, options = self._source(batch, batch.request), batch.options
+        count = sum(self.account.analysed(batch.reach).values())
+        is_small = options.engine != "duckdb" and fits_in_memory(source, count)
+        return MemorySource(load(source)) if is_small or options.predictions else source
+
+    def load(self, batch: Batch, request: Request) -> TypedTable:
+        return load(self._source(batch, request))
+
+    def _source(self, batch: Batch, request: Request) -> SqlSource:
+        """The units of the batch, with the columns of this request."""
+        table, columns, values = self.table, dict[str, ColumnSql](), {}
+        for i, name in enumerate(request.columns):
+            key, feature = f"column_{i}", batch.history.features.get(name)
+            values[key] = (
+                covariate(table, self.resolved(feature)) if feature else table.column(name)
+            )
+            columns[name] = replace(
+                self.queries.carried.get(name, ColumnSql(key, "number")), stored=key
+            )
+        rows = table.select(values).where(self.queries.is_analysed(batch.reach), copy=False)
+        whole = TableSql(table.dialect, table.dialect.fenced(rows).subquery(copy=False), columns)
+        source = self.source.over(whole, request, TITLE)
+        each = [own.name for own in log_columns(*request.responses) if own.kind == "each"]
+        source.events = {name: self._events_of(name) for name in each}
+        return source
+
+    def resolved(self, feature: RowExpr) -> RowExpr:
+        """A covariate with its caps found, among all the exposed units."""
+
+        def rows_of(value: RowExpr) -> Sql:
+            return self.table.select({"val": self.table.finite(value)})
+
+        def resolve(cap: Call) -> RowExpr:
+            if (cap, None) not in self._caps:
+                self._caps[cap, None] = find_cap(self.source, cap, rows_of)
+            return self._caps[cap, None][0]
+
+        return with_caps(feature, resolve)
+
+    def caps(self, metric: CompiledMetric) -> Mapping[Call, Cap]:
+        """Those of the metric's events."""
+        found = (
+            self._event_caps.get(own.name, {}) for own in log_columns(*metric.responses.values())
+        )
+        return {expr: cap for own in found for expr, cap in own.items()}
+
+    def warnings(self, metric: CompiledMetric) -> Iterator[str]:
+        yield from (note.text for note in self._notes if note.metric in (None, metric.name))
+        yield from filter(None, (cap_warning(*own) for own in self.caps(metric).items()))
+        for column in log_columns(*metric.responses.values()):
+            times = self.queries.logs[column.log].times
+            if (
+                times
+                and times.is_daily
+                and any(micros(own) % DAY for own in self.queries.timing(column))
+            ):
+                yield f"`{column.log}` has dates without times, so its windows count whole days."
+
+    def _event_cap(self, column: LogColumn, cap: Call) -> RowExpr:
+        """In the past, the threshold comes from all of the history, whatever the look-back."""
+        span: object = self.queries.timing(column)
+        if isinstance(column, PastColumn):
+            history = self.queries.inputs.options.history
+            column, span = (
+                replace(column, window=history if isinstance(history, timedelta) else None),
+                "past",
+            )
+
+        def rows_of(value: RowExpr) -> Sql:
+            return Events(self.queries, column.log, self._first).values(
+                replace(column, value=value, among=ONE)
+            )
+
+        key = cap, (column.log, span)
+        if key not in self._caps:
+            self._caps[key] = find_cap(self.source, cap, rows_of)
+        self._event_caps.setdefault(column.name, {})[cap] = self._caps[key][1]
+        return self._caps[key][0]
+
+    def _events_of(self, name: str) -> Sql:
+        if name not in self._events:
+            column = self.columns[name]
+            rows = Events(self.queries, column.log, self._first).values(column)
+            values = select({OWNER: ref("owner_id"), VALUE: ref("val")}, rows)
+            self._events[name] = self.source.keep(values.where("val IS NOT NULL"))
+        return self._events[name]
+
+
+def _absorbs_gaps(outcome: Outcome, column: LogColumn) -> bool:
+    """Whether the metric would take a unit whose total is unknown for one with no events."""
+    parts = (part for response in outcome.responses for part in walk(response))
+    return any(column in log_columns(*operands(part, "coalesce", "missing")) for part in parts)

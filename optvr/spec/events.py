@@ -1,0 +1,83 @@
+"""Expressions over a log's events, to the columns that are built from them for each unit."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import NamedTuple, Self
+
+from optvr.core import logs
+from optvr.core.row_printing import render
+from optvr.core.rows import (
+    ONE,
+    ZERO,
+    Column,
+    EventColumn,
+    LogColumn,
+    RowExpr,
+    log_columns,
+    operands,
+    substitute,
+    walk,
+)
+from optvr.core.rules import Rule
+from optvr.spec.located import Located
+from optvr.spec.problems import problem
+from optvr.spec.syntax import Node
+
+OF_VALUES = ("sum", "max", "min", "distinct")
+OF_EVENTS = ("count", "any", "active_days")
+
+
+class Timing(NamedTuple):
+    """A metric's own delay and window."""
+
+    delay: timedelta | None = None
+    window: timedelta | None = None
+
+    def within(self, spec: Mapping[str, Located]) -> Self:
+        """With what this spec says in place of what was said further out."""
+        rules = {"delay": logs.DELAY, "window": logs.WINDOW}
+        given = {key: _length(spec[key], key, rule) for key, rule in rules.items() if key in spec}
+        return self._replace(**given)
+
+    def __str__(self) -> str:
+        given = ((key, own) for key, own in self._asdict().items() if own is not None)
+        text = ", ".join(f"{key} {logs.length_text(own)}" for key, own in given)
+        return text and f" [{text}]"
+
+
+def _length(node: Located, key: str, rule: Rule) -> timedelta:
+    try:
+        return logs.to_length(rule.tidy(node.value))
+    except ValueError as advice:
+        message = f"`{key}` cannot be `{str(node.value)[:40]}`."
+        raise problem("invalid-value", message, node.span, str(advice)) from None
+
+
+def event_columns(*exprs: RowExpr) -> list[EventColumn]:
+    return [part for expr in exprs for part in walk(expr) if isinstance(part, EventColumn)]
+
+
+def log_of(node: Node, *exprs: RowExpr, known: str | None = None) -> str | None:
+    """The one log over whose events these expressions are, if they are over any."""
+    found = list(dict.fromkeys(filter(None, [known, *(own.log for own in event_columns(*exprs))])))
+    if len(found) > 1:
+        hint = f"Total each for the unit first, as in {found[0]}.sum(x) / {found[1]}.count()."
+        raise node.invalid(f"`{node.text}` mixes the events of {' and '.join(found)}.", hint)
+    for total in log_columns(*exprs) if found else ():
+        message = f"`{node.text}` is over events, and `{total.text}` is a total for a unit."
+        raise node.invalid(message, "Use totals throughout, or the log's columns throughout.")
+    return found[0] if found else None
+
+
+def over_events(log: str, kind: str, value: RowExpr, among: RowExpr, timing: Timing) -> LogColumn:
+    kind = "count" if (kind, value) == ("sum", ONE) else kind
+    named = event_columns(value, among)
+    bare: dict[RowExpr, RowExpr] = {own: Column(own.name) for own in named}
+    written, value, among = render(value), substitute(value, bare), substitute(among, bare)
+    test = own[0] if (own := operands(among, "coalesce")) and own[1] == ZERO else among
+    where = f" where {render(test)}" * (among != ONE)
+    inside = (render(value) * (value != ONE) + where).strip()
+    text = written + where if kind == "each" else f"{log}.{kind}({inside})"
+    name = f"{log}.values({inside})" if kind == "each" else text
+    columns = tuple(own.name for own in named)
+    return LogColumn(f"{name}{timing}", text, log, kind, value, among, *timing, columns)

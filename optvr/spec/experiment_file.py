@@ -1,0 +1,199 @@
+"""An experiment file: the arguments of `analyze` in YAML. Its keys are the fields of `Options`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import Field, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from optvr.core import rules
+from optvr.core.addresses import is_address
+from optvr.core.errors import DataError, Diagnostic, SpecError
+from optvr.core.options import Options
+from optvr.core.read_options import ReadOptions
+from optvr.core.request import RANDOM_ARM
+from optvr.spec.decoding import check_code_page
+from optvr.spec.document import compose
+from optvr.spec.front_end import as_spec
+from optvr.spec.located import Located, Source
+from optvr.spec.model import METRIC, Form, Key, Record, Schema, Several, Words
+from optvr.spec.paths import BUILTIN
+from optvr.spec.problems import Problems, problem
+
+_TELLING_KEYS = {"data", "events", "variant"}
+_TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
+_TEXT: Schema = {"type": ["string", "number"]}
+_TEXTS: Schema = {"anyOf": [_TEXT, {"type": "array", "items": _TEXT}]}
+_SCHEMAS: Mapping[rules.Rule, Schema] = {
+    rules.SWITCH: {"type": "boolean"},
+    rules.ARM: {"type": ["string", "number", "boolean"]},
+    rules.ARMS: {"type": ["string", "number", "boolean", "array"]},
+    rules.COLUMNS: _TEXTS,
+    rules.SHARES: {"anyOf": [_TEXT, {"type": "object", "additionalProperties": _TEXT}]},
+}
+
+
+@dataclass(frozen=True)
+class _Option:
+    """A value that follows the same rule as its keyword and its flag."""
+
+    rule: rules.Rule
+
+    def read(self, node: Located, what: str) -> Located:
+        try:
+            return replace(node, value=self.rule.tidy(self._given(node)))
+        except ValueError as advice:
+            shown = f"`{node.text[:40]}`" if node.text else "that" if node.value else "empty"
+            raise problem(
+                "invalid-value", f"{what} cannot be {shown}.", node.span, str(advice)
+            ) from None
+
+    def _given(self, node: Located) -> object:
+        texts = [own.text for own in (*node.items, *node.entries.values())]
+        if self.rule is rules.SWITCH:
+            return _TRUTHS.get(node.text.lower(), node.value)
+        if node.text:
+            return self.rule.parse([node.text])
+        if self.rule is rules.SHARES and node.entries:
+            return dict(zip(node.entries, map(rules.to_number, texts), strict=True))
+        takes_lists = self.rule is rules.ARMS or self.rule.metavar == rules.COLUMNS.metavar
+        if takes_lists and isinstance(node.value, list) and all(texts):
+            return texts
+        raise ValueError(f"Give {'names' if takes_lists else 'one value'}, or remove the key.")
+
+    def schema(self) -> Schema:
+        if self.rule.choices and self.rule is not rules.SWITCH:
+            return {"enum": list(self.rule.choices)}
+        return _SCHEMAS.get(self.rule, _TEXTS if "," in self.rule.metavar else _TEXT)
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """A mapping from the user's names to records."""
+
+    record: Record
+
+    def read(self, node: Located, what: str) -> Located:
+        if not node.entries:
+            raise problem(
+                "invalid-value", f"{what} must hold logs by name.", node.span, self.record.hint
+            )
+        problems, found = Problems(), {}
+        for name, own in node.entries.items():
+            with problems.collect():
+                found[name] = self.record.read(own, f"The log `{name}`")
+        problems.raise_any()
+        return replace(node, value=found)
+
+    def schema(self) -> Schema:
+        return {"type": "object", "additionalProperties": self.record.schema()}
+
+
+class _Metric(Words):
+    """A spec, a statistic or a path. Its own review reports what is wrong with it."""
+
+    def read(self, node: Located, what: str) -> Located:
+        return as_spec(node) if isinstance(node.value, dict) else as_spec(super().read(node, what))
+
+    def schema(self) -> Schema:
+        return {"anyOf": [METRIC.schema(), {"type": "string"}]}
+
+
+def _keys(*declared: Field[Any]) -> dict[str, Key]:
+    known = (own for own in declared if "rule" in own.metadata)
+    return {own.name: Key(_Option(own.metadata["rule"]), own.metadata["help"]) for own in known}
+
+
+_DATA = Key(Several(Words(), least=1), "Files, from this file's folder, or a database's address.")
+_READING = Key(Record(_keys(*fields(ReadOptions)), (Form(()),)), "What settles two readings.")
+_OPTIONS = _keys(*fields(Options))
+_LOG = Record(
+    {
+        "data": _DATA,
+        "table": _OPTIONS["table"],
+        "time": Key(_Option(rules.COLUMN), "The column of the events' times."),
+        "unit": Key(_Option(rules.COLUMN), "The unit's id, if the log names it otherwise."),
+        "read_options": _READING,
+    },
+    (Form(()),),
+    "Write a log as `orders: {data: orders.csv, time: ordered_at}`.",
+)
+EXPERIMENT = Record(
+    {
+        "name": Key(Words(), "The experiment's name, which is its report's title."),
+        "data": _DATA,
+        "metrics": Key(Several(_Metric(), least=1), "Specs, statistics or paths to spec files."),
+        **_OPTIONS,
+        "events": Key(_ByName(_LOG), _OPTIONS["events"].description),
+        "read_options": _READING,
+    },
+    (Form(("metrics",)),),
+)
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """What could be read. `metrics` holds specs, and texts that are paths to spec files."""
+
+    name: str | None
+    data: object
+    metrics: list[Located]
+    keywords: dict[str, Any]
+    problems: list[Diagnostic]
+    log_names: list[str]
+
+
+def read_experiment(source: Source, folder: Path) -> Arguments | None:
+    """None for any other file, and for one that is not YAML."""
+    problems = Problems()
+    try:
+        document, *more = compose(source, problems) or [Located(None)]
+    except SpecError:
+        return None
+    if not document.entries.keys() & _TELLING_KEYS or document.entries.keys() & {"statistic", "f"}:
+        return None
+    for extra in (own for own in more if own.value is not None):
+        problems.add("invalid-yaml", "An experiment file holds one experiment.", extra.span)
+    values = EXPERIMENT.read_leniently(document, "An experiment", problems)
+    listed = values.pop("metrics", Located([])).items
+    keywords = {key: _plain(key, node, folder.absolute()) for key, node in values.items()}
+    name, data = keywords.pop("name", None), keywords.pop("data", None)
+    with problems.collect():
+        if not problems.found:
+            _require_agreement(document, keywords)
+        if source.is_legacy:
+            problems.found.append(check_code_page(source, [document], [document, *listed]))
+    metrics = [replace(own, value=_beside(folder, own.text)) if own.text else own for own in listed]
+    log_names = list(document.entries.get("events", Located(None)).entries)
+    return Arguments(name, data, metrics, keywords, problems.found, log_names)
+
+
+def _plain(key: str, node: Located, folder: Path) -> Any:
+    if key == "data" and node.items:
+        paths = [_beside(folder, own.text) for own in node.items]
+        return paths if len(paths) > 1 else paths[0]
+    if key != "shares" and isinstance(node.value, dict):
+        return {name: _plain(name, own, folder) for name, own in node.value.items()}
+    return node.value
+
+
+def _beside(folder: Path, name: str) -> str:
+    is_path = not is_address(name) and name.partition(":")[0] != BUILTIN
+    return os.fspath(folder / os.path.expanduser(name)) if is_path else name
+
+
+def _require_agreement(document: Located, keywords: Mapping[str, Any]) -> None:
+    """The options are each right, and must also go together."""
+    if len(arms := {"variant", "control"} - keywords.keys()) == 1:
+        message = f"`{arms.pop()}` is missing."
+        hint = "`variant` is the column of arms, and `control` the control arm's value."
+        raise problem("missing-key", message, document.span, hint)
+    try:
+        Options(**{"variant": RANDOM_ARM, "control": None, **keywords})
+    except DataError as error:
+        raise problem("conflicting-keys", str(error), document.span) from None
+
+
+def json_schema() -> Schema:
+    draft = "http://json-schema.org/draft-07/schema#"
+    return {"$schema": draft, "title": "optvr experiment", **EXPERIMENT.schema()}
