@@ -49,6 +49,8 @@ class Postgres(Warehouse):
         try:
             # Compiling hundreds of sums takes PostgreSQL far longer than it saves.
             cursor.execute("SET LOCAL jit = off")
+            # It takes a subquery of first exposures for a few rows, and would loop over them.
+            cursor.execute("SET LOCAL enable_nestloop = off")
             yield
         finally:
             with suppress(Exception):  # If the connection is gone, the first error says so.

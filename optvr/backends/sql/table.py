@@ -113,19 +113,17 @@ class TableSql:
         if profile.cleaned:
             table, found = table._joined(phrase, lookup(profile.cleaned))
             text = dialect.fill("NULLIF(COALESCE(a, b), '')", found, phrase)
-        # With no cast to fall back on, a value that was not seen must end the query.
-        rest = phrase if profile.castable else dialect.fill("'unseen: ' || a", phrase)
+        if profile.measured:
+            # With no cast to fall back on, a value that was not seen must end the query.
+            rest = phrase if profile.castable else dialect.fill("'unseen: ' || a", phrase)
+            number = dialect.call("cast", rest)
+            if profile.measured == "date":
+                number = dialect.call("days", dialect.call("timestamp", rest))
         if profile.numbers:
             written = {k: "" if math.isnan(x) else repr(x) for k, x in profile.numbers.items()}
             table, found = table._joined(phrase, lookup(written))
-            # An engine may cast before it has chosen a branch, so the cast gets no listed text.
-            rest = dialect.fill("CASE WHEN a IS NULL THEN b END", found, rest)
-        if profile.measured == "date":
-            number = dialect.call("days", dialect.call("timestamp", rest))
-        elif profile.measured:
-            number = dialect.call("cast", rest)
-        if profile.numbers:
-            number = dialect.fill("COALESCE(CAST(NULLIF(a, '') AS DOUBLE), b)", found, number)
+            either = "CASE WHEN a IS NULL THEN b ELSE CAST(NULLIF(a, '') AS DOUBLE) END"
+            number = dialect.fill(either, found, number)
         text, old = self._respelled(text, profile.spelling), self._column(name)
         read = ColumnSql(old.stored, old.kind, number, text, profile.measured, profile.spelling)
         return table.changed(name, read)

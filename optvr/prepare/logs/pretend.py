@@ -34,7 +34,7 @@ def pretend(inputs: Inputs, logs: Mapping[str, Timed], start: int | None, end: i
         assert log.times is not None
         moment, clock = log.times.moment(log.table), double(start)
         if log.times.is_daily:
-            moment, clock = (log.times.day(dialect, own) for own in (moment, clock))
+            moment, clock = log.times.day(log.table), log.times.day_of(dialect, clock)
         ids = log.table.select({"id": queries.key(log)}).distinct()
         parts.append(
             ids.where(dialect.fill("a < b AND c IS NOT NULL", moment, clock, queries.key(log)))

@@ -83,7 +83,7 @@ class Queries:
         ranked = select(same | ranks, rows).where(
             self.is_seen(), "unit_key IS NOT NULL", "arm_key IS NOT NULL"
         )
-        day = self._clock_times.day(self.dialect, ref("clock"))
+        day = self._clock_times.day_of(self.dialect, ref("clock"))
         monday = fill("a - (a + 3 - 7 * FLOOR((a + 3) / 7))", day)
         dates = zip(ENTRY, (day, monday), strict=True)
         columns = {name: ref(name) for name in (*same, "crossed", "left_out")} | {"entry": day}

@@ -64,12 +64,10 @@ class Inputs:
 
     @property
     def logs(self) -> dict[str, EventLog]:
-        """Those that a metric or the history reads, with every key filled in."""
-        read = {own.log for own in log_columns(*self.request.responses)}
+        """With every key filled in."""
         return {
             name: replace(log, data=self.data if log.data is None else log.data)
             for name, log in self.options.logs.items()
-            if name in read or self.options.history != "none"
         }
 
     @property

@@ -14,7 +14,7 @@ from functools import cache
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialect import Dialect, Sql, double, is_like, ref, select
+from optvr.backends.sql.dialect import Dialect, Sql, double, is_like, select
 from optvr.backends.sql.source import SqlSource
 from optvr.backends.sql.table import TableSql
 from optvr.core.errors import DataError
@@ -53,30 +53,43 @@ class Times:
     ticks: float = DAY
     zoned: bool | None = False
     is_daily: bool = False  # they are dates without times
-    first: float = 10_957 * DAY
-    last: float = 25_567 * DAY
+    first: float = 14_610 * DAY  # 2010
+    last: float = 25_567 * DAY  # 2040
     rows: int = 0
     count: int = 0
 
     def moment(self, table: TableSql) -> Sql:
-        fill = table.dialect.fill
-        stated = fill("ROUND(a * b)", table.number(self.column), double(self.ticks))
-        if self.zoned or self.zone is UTC:
-            return stated
-        local = fill("a - b", stated, self._offset(stated, of_wall_clock=True))
-        if self.zoned is False:
-            return local
-        has_zone = is_like(fill("LOWER(a)", table.text(self.column)), _NAMES_A_ZONE)
-        return fill("CASE WHEN a THEN b ELSE c END", has_zone, stated, local)
+        stated = self._stated(table)
+        local = self._shifted(table.dialect, stated, to_utc=True)
+        return self._by_zone(table, stated, local)
 
-    def wall_clock(self, dialect: Dialect, moment: Sql) -> Sql:
-        return moment if self.zone is UTC else dialect.fill("a + b", moment, self._offset(moment))
+    def wall_clock(self, table: TableSql) -> Sql:
+        """The time that the zone's clocks showed, counted as if it were UTC."""
+        stated = self._stated(table)
+        return self._by_zone(table, self._shifted(table.dialect, stated), stated)
 
-    def day(self, dialect: Dialect, moment: Sql) -> Sql:
+    def day(self, table: TableSql) -> Sql:
         """The calendar day in the zone, counted from 1970."""
-        return dialect.fill("FLOOR(a / b)", self.wall_clock(dialect, moment), double(DAY))
+        return table.dialect.fill("FLOOR(a / b)", self.wall_clock(table), double(DAY))
 
-    def _offset(self, time: Sql, of_wall_clock: bool = False) -> Sql:
+    def day_of(self, dialect: Dialect, moment: Sql) -> Sql:
+        return dialect.fill("FLOOR(a / b)", self._shifted(dialect, moment), double(DAY))
+
+    def _stated(self, table: TableSql) -> Sql:
+        return table.dialect.fill("ROUND(a * b)", table.number(self.column), double(self.ticks))
+
+    def _by_zone(self, table: TableSql, zoned: Sql, naive: Sql) -> Sql:
+        if self.zoned is not None or self.zone is UTC:
+            return zoned if self.zoned else naive
+        has_zone = is_like(table.dialect.fill("LOWER(a)", table.text(self.column)), _NAMES_A_ZONE)
+        return table.dialect.fill("CASE WHEN a THEN b ELSE c END", has_zone, zoned, naive)
+
+    def _shifted(self, dialect: Dialect, time: Sql, to_utc: bool = False) -> Sql:
+        if self.zone is UTC:
+            return time
+        return dialect.fill("a - b" if to_utc else "a + b", time, self._offset(time, to_utc))
+
+    def _offset(self, time: Sql, of_wall_clock: bool) -> Sql:
         """A time that the clocks show twice is the earlier one."""
         days = (min(max(int(own // DAY), 0), _LAST_DAY) for own in (self.first, self.last))
         changes, last = _changes(self.zone, *days)
@@ -112,14 +125,14 @@ def read_times(source: SqlSource, column: str, zone: tzinfo, title: str) -> Time
         times = replace(times, zoned=_is_zoned(source, table, column))
     else:
         times = replace(times, ticks=_ticks(times, title))
-    times = replace(times, first=times.first * times.ticks, last=times.last * times.ticks)
+    times = replace(
+        times, first=round(times.first * times.ticks), last=round(times.last * times.ticks)
+    )
     if _at_midnight(source, table, replace(times, zone=UTC)):
         times = replace(times, is_daily=True, zoned=False)
-    elif zone is not UTC:
-        times = replace(times, is_daily=_at_midnight(source, table, times))
-    if times.zoned or zone is UTC:
-        return replace(times, first=round(times.first), last=round(times.last))
-    return _spanned(source, table, times, times.moment(table))
+    if not (times.zoned or zone is UTC):
+        times = _spanned(source, table, times, times.moment(table))
+    return replace(times, is_daily=times.is_daily or _at_midnight(source, table, times))
 
 
 def _spanned(source: SqlSource, table: TableSql, times: Times, time: Sql) -> Times:
@@ -152,7 +165,8 @@ def _ticks(times: Times, title: str) -> float:
 
 
 def _at_midnight(source: SqlSource, table: TableSql, times: Times) -> bool:
-    dialect = table.dialect
-    rows = table.select({"wall": times.wall_clock(dialect, times.moment(table))})
-    is_later = dialect.fill("wall <> FLOOR(wall / a) * a", double(DAY))
-    return not source.fetch(select({"wall": ref("wall")}, rows).where(is_later).limit(1))
+    if not all(moment_text(own, times.zone).endswith("00:00") for own in (times.first, times.last)):
+        return False
+    fill, rows = table.dialect.fill, table.select({"wall": times.wall_clock(table)})
+    latest = fill("MAX(wall - FLOOR(wall / a) * a)", double(DAY))
+    return not source.fetch(select({"latest": latest}, rows))[0]["latest"]

@@ -143,7 +143,7 @@ class Events:
         dialect, moment = self.queries.dialect, self._times.moment(self._table)
         age = dialect.fill("a - b", moment, exp.column("clock", _UNIT))
         if self._times.is_daily:
-            day, entry = self._times.day(dialect, moment), exp.column("entry", _UNIT)
+            day, entry = self._times.day(self._table), exp.column("entry", _UNIT)
             age = dialect.fill("(a - b) * c", day, entry, double(DAY))
         if self.queries.inputs.options.end is None:
             return age
@@ -154,7 +154,7 @@ class Events:
         if label := counted_label(column):
             return self._table.text(label)
         if column.kind == "active_days":
-            return self._times.day(self.queries.dialect, self._times.moment(self._table))
+            return self._times.day(self._table)
         return None if column.value == ONE else self._table.finite(column.value)
 
     def _weight(self, column: LogColumn) -> Sql:
