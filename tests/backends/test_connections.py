@@ -10,8 +10,10 @@ import time
 from contextlib import closing, contextmanager
 from urllib.parse import urlsplit
 
+import pandas as pd
 import pytest
 
+import optvr
 from optvr.core.errors import DataError
 from optvr.core.request import Request
 from tests.backends.reference import SPEND, assert_describes, experiment, on, scan_of
@@ -151,3 +153,39 @@ def test_an_unknown_driver_is_refused():
         pytest.raises(DataError, match="sqlite"),
     ):
         scan_of(connection, table="units")
+
+
+@pytest.mark.parametrize("autocommit", [True, False])
+def test_a_postgres_table_that_changes_during_a_run_is_read_as_it_was(
+    postgres, postgres_url, autocommit, monkeypatch
+):
+    import psycopg
+
+    from optvr.backends.engines.postgres import Postgres
+
+    writer, load = postgres
+    table = load(pd.DataFrame({"arm": [0, 1] * 50, "y": range(100)}))
+    name, fetch = Postgres.dialect.render(Postgres.dialect.table(table)), Postgres.fetch
+
+    def fetch_and_grow(source, query):
+        found = fetch(source, query)
+        writer.execute(f"INSERT INTO {name} VALUES (0, 1000)")
+        return found
+
+    monkeypatch.setattr(Postgres, "fetch", fetch_and_grow)
+    with psycopg.connect(postgres_url, autocommit=autocommit) as reader:
+        found = optvr.analyze(
+            reader, ["mean(y)", "median(y)"], table=table, variant="arm", control=0
+        )
+        assert reader.info.transaction_status == 0
+    assert [(own.n_control, own.statistic_control) for own in found] == [(50, 49), (50, 48)]
+
+
+def test_a_backslash_is_no_escape_whatever_postgres_is_set_to(postgres):
+    connection, load = postgres
+    table = load(pd.DataFrame({"arm": [0, 1] * 4, "path": ["a\\b", "a\\b", "c", "c"] * 2}))
+    connection.execute("SET standard_conforming_strings = off")
+    (found,) = optvr.analyze(
+        connection, r"mean(path = 'a\\b')", table=table, variant="arm", control=0
+    )
+    assert found.statistic_control == 0.5

@@ -1,12 +1,14 @@
 """PostgreSQL, through psycopg or psycopg2."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any
+from contextlib import closing, contextmanager, suppress
+from typing import Any, Self
 
 from optvr.backends.sql.dialect import Dialect
 from optvr.backends.sql.warehouse import Warehouse
 from optvr.core.columns.kinds import Kind
+from optvr.core.columns.measures import Conventions
+from optvr.core.request import Request
 
 _FRAGMENTS = {
     "days": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE) / 86400",
@@ -26,6 +28,7 @@ _TYPE_CODES: Mapping[Kind, tuple[int, ...]] = {
 }
 _FIRST_USER_TYPE = 16384  # From here on are enums and the likes of citext.
 _IDLE = 0
+_SNAPSHOT = "ISOLATION LEVEL REPEATABLE READ, READ ONLY"
 
 
 class Postgres(Warehouse):
@@ -35,12 +38,30 @@ class Postgres(Warehouse):
     )
     type_codes = _TYPE_CODES
 
+    @classmethod
+    def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
+        """All its queries see one snapshot, unless the user has a transaction of their own open."""
+        source = cls(data, table, request, conventions)
+        if data.info.transaction_status == _IDLE:
+            source.cleanup.callback(source._roll_back)
+            with source.errors(), closing(data.cursor()) as cursor:
+                cursor.execute(f"{'BEGIN' if data.autocommit else 'SET TRANSACTION'} {_SNAPSHOT}")
+        return source
+
+    def _roll_back(self) -> None:
+        with suppress(Exception):  # If the connection is gone, the first error says so.
+            if self.connection.autocommit:
+                with closing(self.connection.cursor()) as cursor:
+                    cursor.execute("ROLLBACK")
+            else:
+                self.connection.rollback()
+
     def kind(self, code: int) -> Kind:
         return "category" if code >= _FIRST_USER_TYPE else super().kind(code)
 
     @contextmanager
     def guarded(self, cursor: Any) -> Iterator[None]:
-        """The user's transaction is neither opened, ended nor aborted."""
+        """An open transaction is neither ended nor aborted, and none is left open."""
         idle = self.connection.info.transaction_status == _IDLE
         if not idle:
             cursor.execute("SAVEPOINT optvr")
@@ -51,16 +72,16 @@ class Postgres(Warehouse):
             cursor.execute("SET LOCAL jit = off")
             # It takes a subquery of first exposures for a few rows, and would loop over them.
             cursor.execute("SET LOCAL enable_nestloop = off")
+            # Otherwise a backslash in a label would be read as an escape.
+            cursor.execute("SET LOCAL standard_conforming_strings = on")
             yield
         finally:
-            with suppress(Exception):  # If the connection is gone, the first error says so.
-                if not idle:
+            if idle:
+                self._roll_back()
+            else:
+                with suppress(Exception):
                     cursor.execute("ROLLBACK TO SAVEPOINT optvr")
                     cursor.execute("RELEASE SAVEPOINT optvr")
-                elif self.connection.autocommit:
-                    cursor.execute("ROLLBACK")
-                else:
-                    self.connection.rollback()
 
 
 ENGINE = Postgres

@@ -1,7 +1,7 @@
 """A table behind a DB-API connection. Nothing in the database is written."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any, ClassVar, Self
 
 from sqlglot import exp
@@ -51,10 +51,15 @@ class Warehouse(SqlSource):
 
     def _run(self, query: exp.Select) -> tuple[Sequence[Any], Sequence[Any]]:
         text = self.dialect.render(query)
+        with self.errors(), closing(self.connection.cursor()) as cursor, self.guarded(cursor):
+            cursor.execute(text)
+            return list(cursor.description), cursor.fetchall()
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        """The driver's failures as `DataError`."""
         try:
-            with closing(self.connection.cursor()) as cursor, self.guarded(cursor):
-                cursor.execute(text)
-                return list(cursor.description), cursor.fetchall()
+            yield
         except Exception as error:  # Drivers share no base class.
             what = f"{self.product} did not finish the query"
             if getattr(self.connection, "closed", False):
