@@ -123,7 +123,7 @@ def past_data(experiment: Experiment) -> Iterator[PastData]:
                 )
             table = units.load(batch, batch.request.without_random_arm())
             notes = [
-                *units.pretence(),
+                *units.notes_on_pretending(),
                 *alarms,
                 *(w for m in batch.metrics for w in units.warnings(m)),
             ]

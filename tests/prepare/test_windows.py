@@ -154,6 +154,11 @@ def test_with_dates_the_day_of_exposure_is_outcome(spell):
     assert found[[TOTAL, f"past {TOTAL}"]].to_numpy().tolist() == [[110, 1]]
 
 
+def test_exposures_at_midnight_keep_their_zone():
+    exposed = exposures((1, "A", 0)).assign(at=ZERO.tz_localize("UTC"))
+    assert built(exposed, orders((1, 0.5, 1), (1, 1.5, 10)), timezone="+01:00")[TOTAL][1] == 10
+
+
 def test_calendar_days_are_those_of_the_zone():
     exposed, log = exposures((1, "A", -2)), orders((1, -1, 1), (1, 1, 1))
     exposed["at"], log["at"] = (own["at"].dt.tz_localize("UTC") for own in (exposed, log))

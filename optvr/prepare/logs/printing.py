@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 from sqlglot import exp
 
+from optvr.backends.engines.duckdb import DuckDb
 from optvr.backends.opening import is_database, listed_names
 from optvr.backends.sql.dialect import Dialect, Sql, double, select, string
 from optvr.backends.sql.table import ColumnSql, TableSql
@@ -19,9 +19,9 @@ from optvr.prepare.logs.tables import Inputs, Timed
 from optvr.prepare.logs.times import Times
 from optvr.prepare.logs.totals import covariate, totals_query, totals_table
 from optvr.prepare.logs.units import Units, histories
-from optvr.readers.paths import find_files, is_parquet
+from optvr.readers.paths import find_files, is_delimited, is_parquet
 
-_FIRST, _TOTALS = "first_exposures", "totals"
+_FIRST, _TOTALS = "optvr_first_exposures", "optvr_totals"
 _ASSUMED = (
     "-- The tables were not looked at. Their times are taken to be timestamps with no zone, and\n"
     "-- covariates that need a threshold from the data are left out.\n"
@@ -89,30 +89,34 @@ def _written(
 
 
 def _standing_alone(timed: Timed, given: Input) -> Timed:
-    """Files were read through temporary copies, which the query cannot use."""
-    table = timed.table
-    if is_database(given.data) and not table.joins:
+    """DuckDB read files through temporary copies, and odd texts through temporary lookups."""
+    table, is_stored = timed.table, is_database(given.data)
+    if is_stored and (table.dialect != DuckDb.dialect or not table.joins):
         return timed
-    source = table.source if is_database(given.data) else _reader(table, given)
+    source, is_csv = (table.source, False) if is_stored else _reader(given)
     columns = {}
     for name, own in table.columns.items():
+        stored, number = own.stored if is_stored else name, None
         kind: Kind = "unknown" if own.kind in ("text", "category") else own.kind
-        kind = own.measured or kind if timed.times and name == timed.times.column else kind
-        number = None
-        if kind == "date" and own.kind != "date":
-            stamp = table.dialect.fill("CAST(a AS TIMESTAMPTZ)", exp.column(name, quoted=True))
-            number = table.dialect.call("days", stamp)
-        columns[name] = ColumnSql(own.stored if is_database(given.data) else name, kind, number)
+        if own.measured == "date":  # DuckDB finds the dates in a CSV by itself.
+            text = exp.column(stored, quoted=True)
+            number = table.dialect.call(
+                "days", text if is_csv else table.dialect.call("timestamp", text)
+            )
+        columns[name] = ColumnSql(stored, kind, number)
     return replace(timed, table=TableSql(table.dialect, source, columns))
 
 
-def _reader(table: TableSql, given: Input) -> Sql:
-    if not (names := listed_names(given.data)):
-        raise DataError(f"{given.title} has no name for a query to read it by. Give it a `table`.")
-    paths: list[Path] = find_files(names)
-    files = exp.Array(expressions=[string(str(path)) for path in paths])
-    function = "READ_PARQUET" if is_parquet(paths[0]) else "READ_CSV"
-    return exp.Table(this=exp.Anonymous(this=function, expressions=[files]))
+def _reader(given: Input) -> tuple[Sql, bool]:
+    """The call that reads the files, and whether they are CSV."""
+    paths = find_files(listed_names(given.data))
+    if not (paths and (is_parquet(paths[0]) or is_delimited(paths[0]))):
+        raise DataError(
+            f"{given.title} is no CSV, Parquet or database table, so no query can name it."
+        )
+    files, is_csv = exp.Array(expressions=[string(str(p)) for p in paths]), is_delimited(paths[0])
+    reader = exp.Anonymous(this="READ_CSV" if is_csv else "READ_PARQUET", expressions=[files])
+    return exp.Table(this=reader), is_csv
 
 
 def _unseen(dialect: Dialect, source: Sql, request: Request, time: str | None) -> TableSql:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import timedelta, tzinfo
 from typing import cast
 
 from optvr.backends.opening import is_database
@@ -69,6 +69,11 @@ class Inputs:
             name: replace(log, data=self.data if log.data is None else log.data)
             for name, log in self.options.logs.items()
         }
+
+    @property
+    def history(self) -> timedelta | None:
+        """How far it reaches back, if that is limited."""
+        return self.options.history if isinstance(self.options.history, timedelta) else None
 
     @property
     def bounds(self) -> list[int | None]:
@@ -139,7 +144,7 @@ def open_tables(inputs: Inputs, stack: ExitStack) -> dict[str | None, tuple[SqlS
     def opened(key: str | None, request: Request, time: str | None) -> tuple[SqlSource, Timed]:
         source, title = together.open(named[key], request), named[key].title
         source.title = title if named[key].home else source.title
-        times = read_times(source, time, inputs.zone, title) if time else None
+        times = read_times(source, time, inputs.zone, title, of_events=bool(key)) if time else None
         _require_exact_ids(source, str(request.cluster), title)
         return source, Timed(title, source.table(request), str(request.cluster), times)
 

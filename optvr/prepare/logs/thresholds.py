@@ -1,7 +1,10 @@
-"""The caps within a log's totals and within history, each found before it is needed."""
+"""The caps within a log's totals and within history, which are found before they are needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
+
+from sqlglot import exp
 
 from optvr.backends.sql.dialect import Sql
 from optvr.backends.sql.source import SqlSource
@@ -11,34 +14,66 @@ from optvr.core.request import Request
 from optvr.core.row_printing import render
 from optvr.core.rows import NULL, ONE, Call, Column, LogColumn, RowExpr, call, substitute
 from optvr.prepare.caps import resolve_cap
+from optvr.prepare.logs.history import PastColumn
+from optvr.prepare.logs.queries import Queries
+from optvr.prepare.logs.totals import Events
 
-Resolver = Callable[[Call], RowExpr]
 _VALUE = Column("val")
 
 
-def with_caps(expr: RowExpr, resolve: Resolver) -> RowExpr:
+class Thresholds:
+    """Each costs a query, and is found once. `caps` has those met so far, by column."""
+
+    def __init__(self, source: SqlSource, queries: Queries, units: Sql) -> None:
+        self._source, self._queries, self._units = source, queries, units
+        self._known: dict[tuple[Call, Hashable], tuple[RowExpr, Cap]] = {}
+        self.caps: dict[str, dict[Call, Cap]] = {}
+
+    def in_total(self, column: LogColumn) -> LogColumn:
+        resolve = partial(self._of_events, column)
+        value, among = (_with_caps(own, resolve) for own in (column.value, column.among))
+        return replace(column, value=value, among=among)
+
+    def in_covariate(self, feature: RowExpr, totals: TableSql) -> RowExpr:
+        """Among all the exposed units, since who is analysed depends on their arms."""
+
+        def rows_of(value: RowExpr) -> exp.Select:
+            return totals.select({_VALUE.name: totals.finite(value)})
+
+        return _with_caps(feature, lambda cap: self._find(cap, None, rows_of)[0])
+
+    def _of_events(self, column: LogColumn, cap: Call) -> RowExpr:
+        """In the past, the threshold comes from all of the history, whatever the look-back."""
+        span: Hashable = self._queries.timing(column)
+        if isinstance(column, PastColumn):
+            column, span = replace(column, window=self._queries.inputs.history), "past"
+        events = Events(self._queries, column.log, self._units)
+
+        def rows_of(value: RowExpr) -> exp.Select:
+            return events.values(replace(column, value=value, among=ONE))
+
+        expr, found = self._find(cap, (column.log, span), rows_of)
+        self.caps.setdefault(column.name, {})[cap] = found
+        return expr
+
+    def _find(
+        self, cap: Call, among_whom: Hashable, rows_of: Callable[[RowExpr], exp.Select]
+    ) -> tuple[RowExpr, Cap]:
+        if (cap, among_whom) not in self._known:
+            x, *levels, among = cap.args
+            rows = rows_of(x if among == ONE else call("where", among, x, NULL)).subquery()
+            table = TableSql.of(self._source.dialect, rows, {_VALUE.name: "number"})
+            values = self._source.over(table, Request(None, (), by=(_VALUE.name,)), "The values")
+            everyone = CurveRequest(_VALUE, 0, None)
+            expr, found = resolve_cap(values, everyone, call("cap", _VALUE, *levels, ONE))
+            found = found._replace(expression=render(x))
+            self._known[cap, among_whom] = substitute(expr, {_VALUE: x}), found
+        return self._known[cap, among_whom]
+
+
+def _with_caps(expr: RowExpr, resolve: Callable[[Call], RowExpr]) -> RowExpr:
     """From the inside out."""
     if not isinstance(expr, Call):
         return expr
-    inner = Call(expr.op, tuple(with_caps(arg, resolve) for arg in expr.args))
+    inner = Call(expr.op, tuple(_with_caps(arg, resolve) for arg in expr.args))
     return resolve(inner) if expr.op == "cap" else inner
-
-
-def capped(column: LogColumn, resolve: Resolver) -> LogColumn:
-    return replace(
-        column, value=with_caps(column.value, resolve), among=with_caps(column.among, resolve)
-    )
-
-
-def find_cap(
-    source: SqlSource, cap: Call, rows_of: Callable[[RowExpr], Sql]
-) -> tuple[RowExpr, Cap]:
-    """`rows_of` gives the query for an expression's `val` on the rows that set the threshold."""
-    x, *levels, among = cap.args
-    rows = rows_of(x if among == ONE else call("where", among, x, NULL)).subquery()
-    table = TableSql.of(source.dialect, rows, {_VALUE.name: "number"})
-    values = source.over(table, Request(None, (), by=(_VALUE.name,)), source.title)
-    expr, found = resolve_cap(
-        values, CurveRequest(_VALUE, 0, None), call("cap", _VALUE, *levels, ONE)
-    )
-    return substitute(expr, {_VALUE: x}), found._replace(expression=render(x))

@@ -116,7 +116,8 @@ def _changes(zone: tzinfo, first: int, last: int) -> tuple[Sequence[tuple[int, i
     return changes, offset((last + 2) * DAY)
 
 
-def read_times(source: SqlSource, column: str, zone: tzinfo, title: str) -> Times:
+def read_times(source: SqlSource, column: str, zone: tzinfo, title: str, of_events: bool) -> Times:
+    """Events that all lie at midnight, be it UTC's or the zone's, are taken for dates."""
     table = source.table(source.request)
     times = _spanned(source, table, Times(column, zone, zoned=True), table.number(column))
     if not times.count:
@@ -128,11 +129,13 @@ def read_times(source: SqlSource, column: str, zone: tzinfo, title: str) -> Time
     times = replace(
         times, first=round(times.first * times.ticks), last=round(times.last * times.ticks)
     )
-    if _at_midnight(source, table, replace(times, zone=UTC)):
+    if of_events and _at_midnight(source, table, replace(times, zone=UTC)):
         times = replace(times, is_daily=True, zoned=False)
     if not (times.zoned or zone is UTC):
         times = _spanned(source, table, times, times.moment(table))
-    return replace(times, is_daily=times.is_daily or _at_midnight(source, table, times))
+    return replace(
+        times, is_daily=times.is_daily or (of_events and _at_midnight(source, table, times))
+    )
 
 
 def _spanned(source: SqlSource, table: TableSql, times: Times, time: Sql) -> Times:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, cast
 
 from optvr.backends.base import Backend
@@ -19,7 +19,7 @@ from optvr.core.curves import Cap
 from optvr.core.errors import DataError
 from optvr.core.options import Options
 from optvr.core.request import Outcome, Request
-from optvr.core.rows import ONE, Call, LogColumn, RowExpr, log_columns, operands, walk
+from optvr.core.rows import Call, LogColumn, RowExpr, log_columns, operands, walk
 from optvr.core.rules import names_of
 from optvr.core.scan import Note
 from optvr.inference.request import build_request
@@ -27,12 +27,12 @@ from optvr.inference.result import Check
 from optvr.prepare.caps import cap_warning
 from optvr.prepare.logs.account import Account, exposure_checks
 from optvr.prepare.logs.entry import entry_check
-from optvr.prepare.logs.history import History, PastColumn, Recipe
+from optvr.prepare.logs.history import History, Recipe
 from optvr.prepare.logs.loading import fits_in_memory, load
 from optvr.prepare.logs.pretend import pretend
 from optvr.prepare.logs.queries import Queries
 from optvr.prepare.logs.tables import Inputs, columns_read, open_tables
-from optvr.prepare.logs.thresholds import capped, find_cap, with_caps
+from optvr.prepare.logs.thresholds import Thresholds
 from optvr.prepare.logs.times import DAY, micros, moment_text
 from optvr.prepare.logs.totals import Events, covariate, totals_query, totals_table
 
@@ -42,7 +42,7 @@ TITLE = "The table of units"
 class Batch(NamedTuple):
     """Metrics that share their units and their covariates. `options` names those covariates."""
 
-    metrics: Sequence[CompiledMetric]
+    metrics: list[CompiledMetric]
     options: Options
     reach: int
     history: History
@@ -80,8 +80,8 @@ def histories(queries: Queries) -> dict[str, History]:
     def is_usable(column: LogColumn) -> bool:
         return not columns_read(column) & set(queries.logs[column.log].borrowed)
 
-    span = options.history if isinstance(options.history, timedelta) else None
-    recipe = Recipe(list(queries.logs), span, cast(timedelta | None, options.window), is_usable)
+    window = cast(timedelta | None, options.window)
+    recipe = Recipe(list(queries.logs), queries.inputs.history, window, is_usable)
     return {outcome.name: recipe.history_of(outcome.responses) for outcome in outcomes}
 
 
@@ -98,18 +98,17 @@ class Units:
     ) -> None:
         self.source, self.queries, self.metrics, self.end = source, queries, metrics, end
         self._notes, self._histories = notes, histories(queries)
-        self._caps: dict[tuple[Call, object], tuple[RowExpr, Cap]] = {}
-        self._event_caps: dict[str, dict[Call, Cap]] = {}
         self._events: dict[str, Sql] = {}
         self._first_checks = list(exposure_checks(source, queries))
         self._first = source.keep(queries.first_exposures())
+        self._thresholds = Thresholds(source, queries, self._first)
 
     @cached_property
     def columns(self) -> dict[str, LogColumn]:
         """The totals that the metrics and their history read, with their caps found."""
         features = (e for own in self._histories.values() for e in own.features.values())
         found = log_columns(*self.queries.inputs.request.responses, *features)
-        return {own.name: capped(own, partial(self._event_cap, own)) for own in found}
+        return {own.name: self._thresholds.in_total(own) for own in found}
 
     @cached_property
     def table(self) -> TableSql:
@@ -125,10 +124,8 @@ class Units:
             history = self._histories[metric.name]
             reach = self.queries.reach(log_columns(*metric.responses.values()))
             own = replace(options, covariates=(*names_of(options.covariates), *history.features))
-            batch = groups.setdefault(
-                (reach, *history.features.items()), Batch([], own, reach, history)
-            )
-            cast(list[CompiledMetric], batch.metrics).append(metric)
+            key = reach, *history.features.items()
+            groups.setdefault(key, Batch([], own, reach, history)).metrics.append(metric)
         return sorted(groups.values(), key=lambda batch: batch.reach)
 
     @cached_property
@@ -155,7 +152,7 @@ class Units:
         most, own = (self.account.analysed(b.reach) for b in (self.batches[0], batch))
         return all(own[arm] for arm in most if most[arm])
 
-    def pretence(self) -> Iterator[str]:
+    def notes_on_pretending(self) -> Iterator[str]:
         if not self.queries.inputs.has_exposures:
             start = moment_text(self.queries.start or 0, self.queries.inputs.zone)
             yield (
@@ -184,15 +181,15 @@ class Units:
 
     def _source(self, batch: Batch, request: Request) -> SqlSource:
         """The units of the batch, with the columns of this request."""
-        table, columns, values = self.table, dict[str, ColumnSql](), {}
+        table, carried = self.table, self.queries.carried
+        columns, values = dict[str, ColumnSql](), dict[str, Sql]()
         for i, name in enumerate(request.columns):
-            key, feature = f"column_{i}", batch.history.features.get(name)
-            values[key] = (
-                covariate(table, self.resolved(feature)) if feature else table.column(name)
-            )
-            columns[name] = replace(
-                self.queries.carried.get(name, ColumnSql(key, "number")), stored=key
-            )
+            key = f"column_{i}"
+            columns[name] = replace(carried.get(name, ColumnSql(key, "number")), stored=key)
+            if feature := batch.history.features.get(name):
+                values[key] = covariate(table, self.resolved(feature))
+            else:
+                values[key] = table.column(name)
         rows = table.select(values).where(self.queries.is_analysed(batch.reach), copy=False)
         whole = TableSql(table.dialect, table.dialect.fenced(rows).subquery(copy=False), columns)
         source = self.source.over(whole, request, TITLE)
@@ -201,57 +198,20 @@ class Units:
         return source
 
     def resolved(self, feature: RowExpr) -> RowExpr:
-        """A covariate with its caps found, among all the exposed units."""
-
-        def rows_of(value: RowExpr) -> Sql:
-            return self.table.select({"val": self.table.finite(value)})
-
-        def resolve(cap: Call) -> RowExpr:
-            if (cap, None) not in self._caps:
-                self._caps[cap, None] = find_cap(self.source, cap, rows_of)
-            return self._caps[cap, None][0]
-
-        return with_caps(feature, resolve)
+        return self._thresholds.in_covariate(feature, self.table)
 
     def caps(self, metric: CompiledMetric) -> Mapping[Call, Cap]:
         """Those of the metric's events."""
-        found = (
-            self._event_caps.get(own.name, {}) for own in log_columns(*metric.responses.values())
-        )
-        return {expr: cap for own in found for expr, cap in own.items()}
+        columns, caps = log_columns(*metric.responses.values()), self._thresholds.caps
+        return {expr: cap for own in columns for expr, cap in caps.get(own.name, {}).items()}
 
     def warnings(self, metric: CompiledMetric) -> Iterator[str]:
         yield from (note.text for note in self._notes if note.metric in (None, metric.name))
         yield from filter(None, (cap_warning(*own) for own in self.caps(metric).items()))
         for column in log_columns(*metric.responses.values()):
-            times = self.queries.logs[column.log].times
-            if (
-                times
-                and times.is_daily
-                and any(micros(own) % DAY for own in self.queries.timing(column))
-            ):
+            times, lengths = self.queries.logs[column.log].times, self.queries.timing(column)
+            if times and times.is_daily and any(micros(own) % DAY for own in lengths):
                 yield f"`{column.log}` has dates without times, so its windows count whole days."
-
-    def _event_cap(self, column: LogColumn, cap: Call) -> RowExpr:
-        """In the past, the threshold comes from all of the history, whatever the look-back."""
-        span: object = self.queries.timing(column)
-        if isinstance(column, PastColumn):
-            history = self.queries.inputs.options.history
-            column, span = (
-                replace(column, window=history if isinstance(history, timedelta) else None),
-                "past",
-            )
-
-        def rows_of(value: RowExpr) -> Sql:
-            return Events(self.queries, column.log, self._first).values(
-                replace(column, value=value, among=ONE)
-            )
-
-        key = cap, (column.log, span)
-        if key not in self._caps:
-            self._caps[key] = find_cap(self.source, cap, rows_of)
-        self._event_caps.setdefault(column.name, {})[cap] = self._caps[key][1]
-        return self._caps[key][0]
 
     def _events_of(self, name: str) -> Sql:
         if name not in self._events:
