@@ -52,6 +52,7 @@ def write(folder: Path, units: int) -> None:
         CAST(1 + 4 * RANDOM() AS INT) AS items
         FROM (SELECT range AS place, CAST(FLOOR({units} * RANDOM() ** 2) AS BIGINT) AS user
               FROM RANGE({20 * units}))"""
+    duckdb.execute("SET enable_progress_bar = false")
     for name, query in {"exposures": exposures, "orders": orders}.items():
         if not (folder / f"{name}.parquet").exists():
             duckdb.sql(query).write_parquet(str(folder / f"{name}.parquet"))
@@ -75,6 +76,7 @@ def ours(folder: Path, statistics: dict[str, str]) -> tuple[float, float, float]
 
 
 def theirs(folder: Path) -> float:
+    duckdb.execute("SET enable_progress_bar = false")
     return fastest(lambda: duckdb.sql(JOIN.format(folder)).fetchall(), 2)
 
 
