@@ -16,7 +16,7 @@ from optvr.spec.decoding import read_source
 from optvr.spec.document import read_specs
 from optvr.spec.experiment_file import Arguments, read_experiment
 from optvr.spec.front_end import as_spec
-from optvr.spec.located import Located, locate
+from optvr.spec.located import Located, Source, locate
 from optvr.spec.paths import PYTHON_HINT, SpecFile, find_specs
 from optvr.spec.problems import suggest
 from optvr.spec.statistic import Library
@@ -56,7 +56,7 @@ def specs_by_name(paths: Iterable[str | os.PathLike[str]]) -> dict[str, Located]
         with suppress(SpecError):
             for file in find_specs(path):
                 with suppress(SpecError):
-                    specs = [] if file.is_python else _specs_in(file)[0]
+                    specs = [] if file.is_python else _specs_in(file, _source_of(file))[0]
                     default = locate(file.path.stem if len(specs) == 1 else "")
                     found = {s.entries.get("name", default).text.strip(): s for s in specs} | found
     return {name: spec for name, spec in found.items() if name}
@@ -95,7 +95,7 @@ def _files_at(path: str) -> list[SpecFile]:
 
 
 def _experiment_in(file: SpecFile) -> Arguments | None:
-    if not (file.statistic or file.is_python):
+    if file.path.is_file() and not file.is_python:
         with suppress(SpecError):
             return read_experiment(read_source(file), file.path.parent)
     return None
@@ -116,17 +116,17 @@ def _named(review: Review) -> Review:
     return replace(review, given_name=review.name) if review.definition else review
 
 
-def _specs_in(file: SpecFile) -> tuple[list[Located], list[Diagnostic]]:
-    return (
-        ([as_spec(locate(file.statistic))], []) if file.statistic else read_specs(read_source(file))
-    )
+def _source_of(file: SpecFile) -> Source | None:
+    """None for a statistic that was given in place of a path."""
+    return None if file.statistic else read_source(file)
+
+
+def _specs_in(file: SpecFile, source: Source | None) -> tuple[list[Located], list[Diagnostic]]:
+    return read_specs(source) if source else ([as_spec(locate(file.statistic))], [])
 
 
 def _review_file(file: SpecFile, time_limit: float, library: Library) -> Iterator[Review]:
     reviews: list[Review] = []
-    if experiment := _experiment_in(file):
-        yield from review_experiment(experiment, file, time_limit)
-        return
     if file.is_passed_over:
         message = "This Python file was not run, so any metric in it was left out."
         problems = [Diagnostic("python-skipped", message, Span(file.shown), PYTHON_HINT, "warning")]
@@ -134,7 +134,7 @@ def _review_file(file: SpecFile, time_limit: float, library: Library) -> Iterato
         reviews, problems = review_python(file, time_limit)
     else:
         reviews, problems = _review_text(file, time_limit, library)
-    if len(reviews) == 1 and not reviews[0].given_name:
+    if len(reviews) == 1 and not (reviews[0].given_name or reviews[0].experiment):
         reviews = [replace(reviews[0], given_name=file.path.stem)]
     yield from map(_named, reviews)
     if problems:
@@ -146,9 +146,12 @@ def _review_text(
 ) -> tuple[list[Review], list[Diagnostic]]:
     """The reviews of the file's metrics, and the problems that belong to none of them."""
     try:
-        specs, problems = _specs_in(file)
+        source = _source_of(file)  # A pipe can be read only once.
     except SpecError as error:
         return [], list(error.diagnostics)
+    if source and (experiment := read_experiment(source, file.path.parent)):
+        return review_experiment(experiment, file, time_limit), []
+    specs, problems = _specs_in(file, source)
     reviews = []
     for spec in specs:
         # A duplicate key spoils only its own metric. A warning about the file goes with the first.

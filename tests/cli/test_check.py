@@ -137,3 +137,13 @@ def test_the_schema_file_is_current_and_agrees_with_the_compiler():
         assert not validator.is_valid(bad)
         with pytest.raises(optvr.SpecError):
             optvr.compile_metric(bad)
+
+
+def test_a_spec_may_come_through_a_pipe():
+    done = subprocess.run(
+        [sys.executable, "-m", "optvr", "check", "/dev/stdin"],
+        input=b"statistic: mean(y)",
+        capture_output=True,
+        cwd=ROOT,
+    )
+    assert done.returncode == 0 and b"1 metric checked: 1 ok." in done.stdout
