@@ -20,7 +20,7 @@ from optvr.core.logs import require_logs
 from optvr.core.moments import Floats
 from optvr.core.options import Options
 from optvr.core.request import Request
-from optvr.inference.analysis import Analysis, analyze_part, conclude
+from optvr.inference.analysis import Analysis, run_analysis
 from optvr.inference.arms import choose_arms
 from optvr.inference.comparison import Comparison, pairs_of
 from optvr.inference.missing import require_complete
@@ -64,9 +64,9 @@ class Experiment:
         in_memory = self.options.predictions
         return open_data(self.data, request or self.request, self.options, in_memory=in_memory)
 
-    def load(self, request: Request | None = None) -> TypedTable:
+    def load(self) -> TypedTable:
         """The columns that the request reads, in memory, wherever they were."""
-        request = (request or self.request).without_random_arm()
+        request = self.request.without_random_arm()
         with open_data(self.data, request, self.options, in_memory=True) as source:
             return TypedTable(source.frame(), request.measures)
 
@@ -124,8 +124,7 @@ class Experiment:
                 dropping = saved.drop_missing and options.missing == "drop"
                 request = replace(build_request(self.metrics, options), drop_missing=dropping)
             prepared = Prepared(source, options.control)
-            part = analyze_part(prepared, self.metrics, request, options, one_treatment)
-        return options, conclude([part], options)
+            return options, run_analysis(prepared, self.metrics, request, options, one_treatment)
 
 
 def _completed(options: Options, saved: Request) -> Options:

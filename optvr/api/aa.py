@@ -93,11 +93,8 @@ def aa(
     experiment = Experiment(data, to_metrics(metrics), options)
     pasts, found, done = list(past_data(experiment)), {}, count(1)
     for past in pasts:
-        own, rng = (
-            replace(options, covariates=(*names_of(options.covariates), *past.history)),
-            np.random.default_rng(seed),
-        )
-        runs = []
+        own = replace(options, covariates=(*names_of(options.covariates), *past.history))
+        rng, runs = np.random.default_rng(seed), []
         for _ in range(splitting.splits):
             runs.append(past.split(own, rng, splitting.treated_share))
             if progress:

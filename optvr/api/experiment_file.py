@@ -15,7 +15,6 @@ from optvr.compiler.catalog import review_experiment
 from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
 from optvr.core.errors import DataError, KeywordError
 from optvr.core.options import Options
-from optvr.core.request import RANDOM_ARM
 from optvr.experiment import Experiment
 from optvr.inference.aa import ErrorRates
 from optvr.inference.power import Plan
@@ -44,7 +43,7 @@ class ExperimentFile:
     @property
     def inputs(self) -> list[Path]:
         """The file, and the data and specs that it names. No output replaces one of them."""
-        options = Options(**{"variant": RANDOM_ARM, "control": None, **self._keywords})
+        options = Options.with_any_arms(self._keywords)
         return [self._path, *Experiment(self._data, list(self.metrics.values()), options).inputs]
 
     def analyze(self, **overrides: object) -> Results:

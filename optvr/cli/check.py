@@ -14,7 +14,6 @@ from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
 from optvr.compiler.review import Review
 from optvr.core.errors import Diagnostic
 from optvr.core.options import Options
-from optvr.core.request import RANDOM_ARM
 from optvr.core.rules import ARM, COLUMN, Rule, choice, once
 from optvr.metric import as_metric
 from optvr.report.diagnostics import RENDERERS
@@ -69,9 +68,7 @@ def command(
     reviews = review_paths(paths, python, time_limit or DEFAULT_TIME_LIMIT, apart=True)
     try:
         if data := given.pop("data", None):
-            reviews = _on_data(
-                reviews, data, Options(**{"variant": RANDOM_ARM, "control": None, **given})
-            )
+            reviews = _on_data(reviews, data, Options.with_any_arms(given))
     finally:  # The verdicts stand even if the table cannot be read.
         click.echo(RENDERERS[style or "text"](reviews))
     sys.exit(_exit_status(reviews, strict))

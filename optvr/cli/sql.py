@@ -1,6 +1,6 @@
 """`optvr sql`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
@@ -69,11 +69,10 @@ def command(experiment: str | None, target: bool, **given: Any) -> None:
         {**given, "data": data, "output_format": "text"}
     )
     call.require("table", "variant")
-    if file:
-        text = file.sql(**{k: v for k, v in arguments.items() if k not in ("control", "treatment")})
-    elif not target:
-        # The sums serve for any control, so the flags of `analyze` can be used as they are.
-        text = sql(**{k: v for k, v in arguments.items() if k not in ("control", "treatment")})
+    if not target:
+        # The query serves for any control, so the flags of `analyze` can be used as they are.
+        write: Callable[..., str] = file.sql if file else sql
+        text = write(**{k: v for k, v in arguments.items() if k not in ("control", "treatment")})
     elif "control" not in arguments:
         raise click.UsageError("--target needs --control.")
     elif unused := [name for name in (*_AGGREGATE_ONLY, "levels") if name in arguments]:

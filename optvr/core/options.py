@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
 from functools import cached_property
 from itertools import product
-from typing import Any, Literal, Protocol, cast, get_args
+from typing import Any, Literal, Protocol, Self, cast, get_args
 
 from optvr.core import rules
 from optvr.core.errors import DataError
@@ -150,6 +150,11 @@ class Options:
             raise DataError(
                 "repeats draws new folds each time. Give folds as a number, not a column."
             )
+
+    @classmethod
+    def with_any_arms(cls, keywords: Mapping[str, Any]) -> Self:
+        """From keywords that need not name a variant and a control."""
+        return cls(**{"variant": RANDOM_ARM, "control": None, **keywords})
 
     def _require_clocks(self) -> None:
         if (self.delay or self.window) and not self.events and self.variant != RANDOM_ARM:

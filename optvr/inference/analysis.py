@@ -42,9 +42,13 @@ class Part(NamedTuple):
 
 
 def run_analysis(
-    source: Source, metrics: Sequence[CompiledMetric], request: Request, options: Options
+    source: Source,
+    metrics: Sequence[CompiledMetric],
+    request: Request,
+    options: Options,
+    one_treatment: bool = False,
 ) -> Analysis:
-    return conclude([analyze_part(source, metrics, request, options)], options)
+    return conclude([analyze_part(source, metrics, request, options, one_treatment)], options)
 
 
 def conclude(parts: Sequence[Part], options: Options) -> Analysis:

@@ -12,7 +12,7 @@ from optvr.core.source import Source
 from optvr.inference.gap_hints import gap_hints
 from optvr.inference.result import Check
 
-_DROP = 'missing="drop" (--missing drop)'
+DROP = 'missing="drop" (--missing drop)'
 
 
 def without_arm(scan: Scan) -> int:
@@ -34,7 +34,7 @@ def require_complete(source: Source, scan: Scan, arms: list[Label]) -> None:
     if count := without_arm(scan):
         raise DataError(
             f"The arm column `{scan.request.variant}` is missing in {_rows(count)}. Fill it in, "
-            f"or leave those rows out with {_DROP}."
+            f"or leave those rows out with {DROP}."
         )
     for place, outcome in enumerate(scan.request.outcomes):
         if counts := without_outcome(scan, place, arms):
@@ -46,7 +46,7 @@ def require_complete(source: Source, scan: Scan, arms: list[Label]) -> None:
                 f"Metric `{outcome.name}`: {' or '.join(f'`{render(e)}`' for e in lacking)} is "
                 f"missing, infinite or undefined in {_rows(counts.total())} ({_by_arm(counts)})"
                 f"{where}. {' '.join(hints)} To leave those rows out and have them reported, "
-                f"use {_DROP}."
+                f"use {DROP}."
             )
 
 

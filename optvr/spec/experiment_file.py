@@ -11,7 +11,6 @@ from optvr.core.addresses import is_address
 from optvr.core.errors import DataError, Diagnostic, SpecError
 from optvr.core.options import Options
 from optvr.core.read_options import ReadOptions
-from optvr.core.request import RANDOM_ARM
 from optvr.spec.decoding import check_code_page
 from optvr.spec.document import compose
 from optvr.spec.front_end import as_spec
@@ -93,7 +92,7 @@ class _Metric(Words):
     """A spec, a statistic or a path. Its own review reports what is wrong with it."""
 
     def read(self, node: Located, what: str) -> Located:
-        return as_spec(node) if isinstance(node.value, dict) else as_spec(super().read(node, what))
+        return node if isinstance(node.value, dict) else as_spec(super().read(node, what))
 
     def schema(self) -> Schema:
         return {"anyOf": [METRIC.schema(), {"type": "string"}]}
@@ -189,7 +188,7 @@ def _require_agreement(document: Located, keywords: Mapping[str, Any]) -> None:
         hint = "`variant` is the column of arms, and `control` the control arm's value."
         raise problem("missing-key", message, document.span, hint)
     try:
-        Options(**{"variant": RANDOM_ARM, "control": None, **keywords})
+        Options.with_any_arms(keywords)
     except DataError as error:
         raise problem("conflicting-keys", str(error), document.span) from None
 

@@ -67,9 +67,8 @@ def _may_stop(frame: FrameType) -> bool:
 
 def within(seconds: float, work: Callable[[], T]) -> T:
     """The result of `work`, or `OverBudget`. A budget inside another also draws on that one."""
-    if (
-        seconds == math.inf
-    ):  # Counting doubles the time, so it is left out where it decides nothing.
+    # Counting doubles the time, so it is left out where it decides nothing.
+    if seconds == math.inf:
         return work()
     meter, tracer = _METER.get() or _Meter(), sys.gettrace()
     spare = max(meter.left - int(min(seconds * CALLS_A_SECOND, sys.maxsize // 2)), 0)

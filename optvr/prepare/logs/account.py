@@ -11,6 +11,7 @@ from optvr.backends.sql.source import SqlSource
 from optvr.core.errors import DataError
 from optvr.core.row_printing import render
 from optvr.core.rows import LogColumn, log_columns
+from optvr.inference.missing import DROP
 from optvr.inference.result import Check
 from optvr.prepare.logs.queries import Queries
 from optvr.prepare.logs.tables import Timed
@@ -21,7 +22,6 @@ _NOTABLE_SHARE = 0.01  # of the units that crossed over, or of the events that h
 # A log has stopped if it is silent for this long, and for so many of its usual gaps.
 _LEAST_SILENCE, _SILENT_GAPS = 2 * DAY, 30
 _FAR_FUTURE = 47_482 * DAY  # 2100
-_DROP = 'missing="drop" (--missing drop)'
 
 
 def _count(condition: Sql) -> Sql:
@@ -41,7 +41,7 @@ def exposure_checks(source: SqlSource, queries: Queries) -> Iterator[Check]:
         if count := _total(rows, f"no_{key}"):
             raise DataError(
                 f"{title} lacks `{name}` in {count:,} of its rows. Fill it in, or leave those rows "
-                f"out with {_DROP}."
+                f"out with {DROP}."
             )
     if _total(rows, "outside") == _total(rows, "n"):
         raise DataError(f"No exposure lies between `start` and `end`. {_span(queries.exposures)}")
@@ -99,7 +99,7 @@ class Account:
                 f"the events of `{column.log}` that count. If that means zero, write "
                 f"`coalesce({value}, 0)`. To pass over those events, add `where {value} is not "
                 "null`."
-                + f" To leave their units out and have them reported, use {_DROP}."
+                + f" To leave their units out and have them reported, use {DROP}."
                 * can_drop
             )
 

@@ -7,6 +7,7 @@ from sqlglot import exp
 
 from optvr.backends.sql.dialect import double
 from optvr.backends.sql.table import TableSql
+from optvr.core.columns.kinds import Kind
 from optvr.core.errors import DataError
 from optvr.core.request import RANDOM_ARM
 from optvr.core.rows import log_columns
@@ -45,7 +46,7 @@ def pretend(inputs: Inputs, logs: Mapping[str, Timed], start: int | None, end: i
             "complete window starts. Give longer logs, or a shorter window."
         )
     seen = exp.union(*parts) if len(parts) > 1 else parts[0]
-    are_integers = all(log.table.kind(log.unit) == "integer" for log in logs.values())
-    table = TableSql.of(dialect, seen.subquery(), {"id": "integer" if are_integers else "text"})
+    kind: Kind = "integer" if queries.has_integer_ids else "text"
+    table = TableSql.of(dialect, seen.subquery(), {"id": kind})
     table = replace(table, columns={inputs.unit: table.columns["id"]})
     return replace(queries, exposures=Timed("The logs", table, inputs.unit, None), start=start)

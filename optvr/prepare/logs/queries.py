@@ -42,11 +42,15 @@ class Queries:
         asked = (name for name in ENTRY if name in self.inputs.request.columns)
         return found | {name: ColumnSql(name, "date") for name in asked}
 
+    @cached_property
+    def has_integer_ids(self) -> bool:
+        tables = (self.exposures, *self.logs.values())
+        return all(own.table.kind(own.unit) == "integer" for own in tables)
+
     def key(self, timed: Timed) -> Sql:
         """Ids match as they are spelled, so 7 is "7" and not "007"."""
-        tables = (self.exposures, *self.logs.values())
-        are_integers = all(own.table.kind(own.unit) == "integer" for own in tables)
-        return timed.table.column(timed.unit) if are_integers else timed.table.text(timed.unit)
+        read = timed.table.column if self.has_integer_ids else timed.table.text
+        return read(timed.unit)
 
     def exposure_rows(self) -> exp.Select:
         table, times, variant = (
