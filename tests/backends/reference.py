@@ -16,7 +16,8 @@ from optvr.core.request import Outcome, Request
 from optvr.core.rows import Call, Column
 from optvr.core.scan import Cell
 
-ENGINES = ["parquet", "csv", "duckdb", "relation", "postgres", "spark"]
+WAREHOUSES = ("postgres", "bigquery", "snowflake")
+ENGINES = ["parquet", "csv", "duckdb", "relation", *WAREHOUSES, "spark"]
 COVARIATES = ("x", "gappy", "huge", "country", "is_new", "signup")
 
 SPEND = Outcome("spend", (Column("spend"),), ((0,),))

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 import optvr
 from optvr.api.sql import sql
 from optvr.core.errors import DataError
-from tests.backends.reference import COVARIATES, ENGINES, experiment, on
+from tests.backends.reference import COVARIATES, ENGINES, WAREHOUSES, experiment, on
 
 METRICS = [
     optvr.compile_metric({"name": name, "statistic": statistic, "effect": effect})
@@ -67,7 +67,7 @@ def test_polars_and_merged_saved_results_agree(design):
     assert_agrees(analyze(saved, variant="arm", learner=None), expected)
 
 
-@on("parquet", "postgres", "spark")
+@on("parquet", *WAREHOUSES, "spark")
 def test_matched_pairs_agree(engine):
     frame = FRAME[:200].assign(arm=["NA", "b"] * 100, pair=np.arange(200) // 2)
     data, options = engine(frame)
@@ -80,7 +80,7 @@ def test_matched_pairs_agree(engine):
     assert_agrees(analyze(data, **options, **design), analyze(frame, **design))
 
 
-@on("parquet", "postgres")
+@on("parquet", *WAREHOUSES)
 def test_dropped_rows_and_a_given_g_agree(engine):
     frame = FRAME.assign(spend=FRAME.spend.mask(FRAME.x > 2), arm=FRAME.arm.mask(FRAME.x < -2))
     data, options = engine(frame)
@@ -106,7 +106,7 @@ def test_a_regressor_that_sees_every_row_agrees(engine):
     assert_agrees(analyze(engine(FRAME)[0], **design), analyze(FRAME, **design))
 
 
-@on("postgres")
+@on(*WAREHOUSES)
 def test_a_warehouse_refuses_auto_by_name(engine):
     data, options = engine(FRAME[:100])
     with pytest.raises(DataError, match=r"auto.*PostgreSQL"):

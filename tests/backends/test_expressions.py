@@ -15,7 +15,7 @@ from optvr.core.read_options import ReadOptions
 from optvr.core.request import Outcome, Request
 from optvr.core.rows import NULL, ByGroup, Call, Column, Number, Text
 from optvr.readers.frame import Frame
-from tests.backends.reference import on
+from tests.backends.reference import WAREHOUSES, on
 
 A, B, N = Column("a"), Column("b"), Column("n")
 # Each operator's number of operands. None is two or more.
@@ -50,7 +50,7 @@ def assert_agrees(source, exprs):
         np.testing.assert_allclose(actual, expected, rtol=1e-10, err_msg=str(expr))
 
 
-@on("duckdb", "postgres", "spark")
+@on("duckdb", *WAREHOUSES, "spark")
 def test_every_operator_on_missing_infinite_and_edge_values(source_of):
     exprs = [Call(op, (A, B, N)[: count or 3]) for op, count in OPERATORS.items() if op != "pow"]
     flag = Call("gt", (N, Number(Fraction(5))))
@@ -85,7 +85,7 @@ def calls(operands):
 LEAVES = st.sampled_from([A, B, N, *(Number(Fraction(k, 2)) for k in (-2, 0, 1, 4))])
 
 
-@on("duckdb", "postgres")
+@on("duckdb", *WAREHOUSES)
 def test_nested_expressions(source_of):
     with source_of(TABLE, EVERY_COLUMN) as source:
 

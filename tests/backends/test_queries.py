@@ -11,7 +11,7 @@ import optvr
 from optvr.api.sql import sql, target_sql
 from optvr.backends.registry import ENGINES
 from optvr.core.errors import DataError
-from tests.backends.reference import experiment, on
+from tests.backends.reference import WAREHOUSES, experiment, on
 
 RATE = optvr.compile_metric(
     {"name": "log rate", "statistic": "mean(spend) / mean(views)", "effect": "log_ratio"}
@@ -95,7 +95,7 @@ def assert_targets(found, column, treatments):
         np.testing.assert_allclose(rows[column], rows.user.map(expected), atol=1e-12)
 
 
-@on("duckdb", "postgres", "spark")
+@on("duckdb", *WAREHOUSES, "spark")
 def test_targets_for_each_arm_against_control(engine):
     data, options = engine(FRAME)
     table = options.get("table", "units")

@@ -15,6 +15,7 @@ from optvr.core.scan import Feature
 from tests.backends.reference import (
     RATE,
     SPEND,
+    WAREHOUSES,
     assert_describes,
     experiment,
     fold_of,
@@ -22,7 +23,7 @@ from tests.backends.reference import (
     request_for,
 )
 
-SQL_ENGINES = ("duckdb", "postgres", "spark")
+SQL_ENGINES = ("duckdb", *WAREHOUSES, "spark")
 
 
 @on()
@@ -35,14 +36,14 @@ def test_moments_with_missing_categorical_and_huge_covariates(scanned):
     assert [f.column for f in scan.features if f.kind == "missing"] == ["gappy", "country"]
 
 
-@on("parquet", "postgres", "spark")
+@on("parquet", *WAREHOUSES, "spark")
 def test_clusters_strata_and_segments(scanned):
     frame = experiment()
     request = request_for(cluster="shop", strata=("region",), by=("device",), covariates=("huge",))
     assert_describes(scanned(frame, request), frame)
 
 
-@on("parquet", "postgres")
+@on("parquet", *WAREHOUSES)
 @pytest.mark.parametrize("cluster", [None, "shop"])
 def test_missing_outcomes_are_counted_or_dropped(scanned, cluster):
     frame = experiment(400)
@@ -56,7 +57,7 @@ def test_missing_outcomes_are_counted_or_dropped(scanned, cluster):
     assert_describes(dropped, frame, dropped=30)
 
 
-@on("parquet", "postgres")
+@on("parquet", *WAREHOUSES)
 def test_a_column_of_folds(scanned):
     frame = experiment(300).assign(part=list("abc") * 100)
     assert_describes(scanned(frame, request_for(folds="part", unit=None)), frame)
@@ -101,7 +102,7 @@ def test_types_of_labels_and_numbers(scanned):
     np.testing.assert_allclose(means, [0.1, float(np.float32(0.1)), 19783, 1, 1007 / 4], 1e-14)
 
 
-@on("parquet", "postgres")
+@on("parquet", *WAREHOUSES)
 def test_a_constant_arm_has_exactly_no_variance(scanned):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"arm": ["a"] * 700 + ["b"] * 300, "spend": 0.1})
@@ -125,7 +126,7 @@ def test_names_are_quoted(scanned):
     np.testing.assert_allclose(mean + origins, frame[["x", "spend"]].mean())
 
 
-@on("duckdb", "postgres")
+@on("duckdb", *WAREHOUSES)
 def test_the_commonest_levels_with_ties_by_code_point(scanned):
     levels = [f"{start}{number}" for start in "aBé_" for number in range(20)]
     frame = pd.DataFrame({"city": levels * 5 + ["é9"], "arm": "a", "spend": np.arange(401.0)})
@@ -133,7 +134,7 @@ def test_the_commonest_levels_with_ties_by_code_point(scanned):
     assert scan.features == tuple(Feature("city", "level", x) for x in [*sorted(levels)[:63], "é9"])
 
 
-@on("postgres")
+@on(*WAREHOUSES)
 def test_more_sums_than_postgres_has_columns(scanned):
     rng = np.random.default_rng(1)
     frame = experiment(600).assign(a=rng.integers(0, 42, 600), b=rng.integers(0, 42, 600))
@@ -168,7 +169,7 @@ FAULTS = {
 }
 
 
-@on("parquet", "csv", "postgres")
+@on("parquet", "csv", *WAREHOUSES)
 @pytest.mark.parametrize("fault", FAULTS)
 def test_faults_are_named(scanned, fault):
     spoil, options, message = FAULTS[fault]
@@ -176,7 +177,7 @@ def test_faults_are_named(scanned, fault):
         scanned(spoil(experiment(100)), request_for(covariates=("x",), **options))
 
 
-@on("duckdb", "postgres", "spark")
+@on("duckdb", *WAREHOUSES, "spark")
 def test_labels_that_only_look_like_numbers_are_categories(scanned):
     frame = pd.DataFrame({"arm": "a", "spend": 1.0, "age": ["18_24", "7d", "2f"] * 5})
     scan = scanned(frame, Request("arm", (SPEND,), ("age",)))

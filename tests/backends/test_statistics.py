@@ -8,7 +8,7 @@ import sqlglot
 
 import optvr
 from optvr.backends.registry import ENGINES
-from tests.backends.reference import experiment, on
+from tests.backends.reference import WAREHOUSES, experiment, on
 
 FRAME = experiment(1800).assign(clicks=lambda d: np.floor(d.spend.clip(0)), end=lambda d: d.x)
 ARMS = {"variant": "arm", "control": "NA", "learner": "linear", "unit": "user"}
@@ -78,13 +78,13 @@ def test_in_memory():
     assert_statistics(analyze(FRAME, MEANS | THRESHOLDS), MEANS | THRESHOLDS)
 
 
-@on("csv", "duckdb", "postgres", "spark")
+@on("csv", "duckdb", *WAREHOUSES, "spark")
 def test_on_an_engine(engine):
     data, options = engine(FRAME)
     assert_statistics(analyze(data, MEANS | THRESHOLDS, **options), MEANS | THRESHOLDS)
 
 
-@on("parquet", "postgres", "spark")
+@on("parquet", *WAREHOUSES, "spark")
 @pytest.mark.parametrize(
     "design", [{"strata": "region", "by": "device"}, {"cluster": "shop"}], ids=str
 )

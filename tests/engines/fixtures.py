@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import uuid
+from contextlib import closing
 from pathlib import Path
 
 import duckdb
@@ -109,6 +110,25 @@ def spark(tmp_path_factory):
     session.stop()
 
 
+def emulator(name, package):
+    if not EVERYTHING:
+        unavailable("the emulators are slow: OPTVR_TEST_ALL=1 runs their tests")
+    if importlib.util.find_spec(package) is None:
+        unavailable(f"{package} is not installed: it comes with the extra optvr[emulators]")
+    return importlib.import_module(f"tests.engines.{name}")
+
+
+@pytest.fixture
+def bigquery():
+    return emulator("bigquery", "zetasql").Client()
+
+
+@pytest.fixture
+def snowflake():
+    with closing(emulator("snowflake", "fakesnow").Connection()) as connection:
+        yield connection
+
+
 @pytest.fixture
 def engine(request, tmp_path):
     """Parametrized indirectly with an engine's name."""
@@ -132,6 +152,10 @@ def engine(request, tmp_path):
         if name == "postgres":
             connection, load = request.getfixturevalue("postgres")
             return connection, {"table": load(frame)}
+        if name in ("bigquery", "snowflake"):
+            connection, table = request.getfixturevalue(name), f"table_{next(numbers)}"
+            connection.load(table, to_arrow(frame))
+            return connection, {"table": table}
         if name == "spark":
             session = request.getfixturevalue("spark")
             if any(map(pa.types.is_duration, to_arrow(frame).schema.types)):

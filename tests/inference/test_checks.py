@@ -8,7 +8,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 import optvr
 from benchmarks.designs import DESIGNS
-from tests.backends.reference import on
+from tests.backends.reference import WAREHOUSES, on
 from tests.inference.samples import ARMS, X, experiment, metric
 
 LIFT = metric("mean(y)", "lift")
@@ -86,7 +86,7 @@ def test_an_id_that_repeats_within_arms(name):
     assert "repeated_ids" not in alarms(orders(name), cluster=name)
 
 
-@on("parquet", "csv", "duckdb", "relation", "postgres", "spark")
+@on("parquet", "csv", "duckdb", "relation", *WAREHOUSES, "spark")
 def test_a_repeated_id_is_found_on_every_engine(engine):
     data, options = engine(orders())
     assert "repeated_ids" in alarms(data, **options)
@@ -100,7 +100,7 @@ def test_ids_that_were_not_randomized_raise_no_alarm(tmp_path):
     assert "repeated_ids" in alarms(path)
 
 
-@on("duckdb", "postgres")
+@on("duckdb", *WAREHOUSES)
 def test_units_in_two_arms_are_counted(engine):
     frame = experiment(50).assign(user=range(50))
     frame = pd.concat([frame, frame[:3].eval("arm = 1 - arm"), frame[10:12]])

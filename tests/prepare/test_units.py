@@ -12,6 +12,7 @@ import optvr
 from optvr.api.analyze import units
 from optvr.api.sql import units_sql
 from optvr.backends.registry import ENGINES
+from tests.backends.reference import WAREHOUSES
 from tests.prepare import shop
 from tests.prepare.shop import REVENUE, TOTAL, analyze, arguments, first_exposures, in_window
 
@@ -213,7 +214,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize(
-    "engine", ["csv", "parquet", "relation", "postgres", "spark"], indirect=True
+    "engine", ["csv", "parquet", "relation", *WAREHOUSES, "spark"], indirect=True
 )
 def test_the_engines_agree(engine):
     data, given = placed(engine)
