@@ -92,6 +92,8 @@ class Experiment:
 
     def estimate(self) -> Result:
         """The one result of one metric and two arms."""
+        if self.options.dry_run:
+            raise DataError("A dry run has no result. Use optvr.analyze to see its queries.")
         if self.request.by:
             raise DataError("`by` gives a result for each segment. Use optvr.analyze for those.")
         (estimate,) = self._run(one_treatment=True)[1].estimates

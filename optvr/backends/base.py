@@ -56,11 +56,15 @@ class Backend(Source):
 
     gives_rows = False
     names_rows = False
+    runs_models = False
     saved_request: Request | None = None  # the only request that it can answer, if there is one
     glance: Glance | None = None
 
     @abstractmethod
     def scan(self, request: Request) -> Scan: ...
+
+    def expect_curves(self, requests: Iterable[CurveRequest]) -> None:
+        """A hint that these will be asked for, so that one pass may serve them all."""
 
     def curves(self, request: CurveRequest) -> list[Group]:
         """The quantile function of each group that has any values."""

@@ -74,6 +74,9 @@ def command(report: str | None, title: str | None, predictions: str | None, **gi
 
         run: Callable[..., Results] = call.file.analyze if call.file else analyze
         results = run(**call.arguments, predictions=predictions is not None, progress=progress)
+    if not results:  # A dry run has only its queries.
+        click.echo(str(results).encode())
+        return
     try:
         destination.deliver(results)
     finally:  # A reader that stops early, such as `head`, must not cost the files.

@@ -111,7 +111,7 @@ class Options:
         None,
         rules.Rule("NAME"),
         "The model of the outcome: auto, linear or, in Python, a scikit-learn regressor. The "
-        "default is auto, or linear where the data gives only moments.",
+        "default is auto, or linear for a warehouse and for saved moments.",
     )
     strategy: StrategyName = option(
         "arm_feature", choice(get_args(StrategyName)), "How the arms share the model."
@@ -126,7 +126,10 @@ class Options:
     g: str | None = option(None, COLUMN, "A column with a g made elsewhere, used as given.")
     predictions: bool = option(False, SWITCH, "Keep each row's g and predicted effect.")
 
-    table: str | None = option(None, rules.NAME, "The table, where the data is a database.")
+    table: str | None = option(
+        None, rules.NAME, "The table, or a query, where the data is a database."
+    )
+    dry_run: bool = option(False, SWITCH, "Give the queries for a database, and run none of them.")
     engine: EngineName | None = option(
         None, choice(get_args(EngineName)), "What reduces a file or a frame."
     )

@@ -34,7 +34,9 @@ class Request:
     """One pass over a table. A field with the name of an option is filled from that option.
 
     With no `variant`, the whole table is the one arm `WHOLE_TABLE`. `drop_missing` leaves out the
-    rows where any response of any outcome is missing or infinite.
+    rows where any response of any outcome is missing or infinite. `drops_by_outcome` says that each
+    outcome with such rows will be asked for again, `alone`. `revisited` says that a learner will
+    come back for the rows, which must then have the same folds.
     """
 
     variant: str | None
@@ -47,6 +49,12 @@ class Request:
     strata: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     drop_missing: bool = False
+    drops_by_outcome: bool = False
+    revisited: bool = False
+
+    def alone(self, outcome: Outcome) -> Self:
+        """For one outcome, without the rows that lack it."""
+        return replace(self, outcomes=(outcome,), drop_missing=True, drops_by_outcome=False)
 
     @property
     def key(self) -> str | None:

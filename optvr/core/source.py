@@ -27,6 +27,7 @@ class Source(Protocol):
 
     title: str  # what messages call it
     gives_rows: bool  # whether it serves `sample` and `reduce`
+    runs_models: bool  # whether it serves those for the default learner alone, by writing its SQL
     names_rows: bool  # whether it serves `row_index`
 
     def scan(self, request: Request) -> Scan:

@@ -72,6 +72,8 @@ def analyze_part(
     _require_support(source, learner, options)
     if request.covariates and options.folds is None:
         request = replace(request, folds=learner.scan_folds)
+    revisited = bool(request.covariates) and learner.needs_rows
+    request = replace(request, drops_by_outcome=options.missing == "drop", revisited=revisited)
     scan = source.scan(request)
     control, treatments = choose_arms(scan, options.control, options.treatment, one_treatment)
     arms = [control, *treatments]
@@ -91,10 +93,12 @@ def analyze_part(
 
 
 def _require_support(source: Source, learner: Learner, options: Options) -> None:
-    if options.covariates and learner.needs_rows and not source.gives_rows:
+    is_served = source.gives_rows or (source.runs_models and learner.refines_line)
+    if options.covariates and learner.needs_rows and not is_served:
+        served = '"linear" or "auto"' if source.runs_models else '"linear"'
         raise DataError(
             f'learner="{learner.name}" needs rows. {source.title} gives only moments. '
-            'Use learner="linear".'
+            f"Use learner={served}."
         )
     if options.predictions and not source.names_rows:
         raise DataError("predictions are made only for a table in memory. Leave the option out.")

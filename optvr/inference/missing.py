@@ -1,7 +1,6 @@
 """Rows with no arm or no outcome: an error, or dropped on request and reported."""
 
 from collections import Counter
-from dataclasses import replace
 
 from optvr.core.errors import DataError
 from optvr.core.request import Outcome
@@ -55,8 +54,7 @@ def complete_scans(source: Source, scan: Scan, arms: list[Label]) -> list[tuple[
     found = []
     for place, outcome in enumerate(scan.request.outcomes):
         if without_outcome(scan, place, arms) and not scan.request.drop_missing:
-            alone = replace(scan.request, outcomes=(outcome,), drop_missing=True)
-            found.append((source.scan(alone), 0))
+            found.append((source.scan(scan.request.alone(outcome)), 0))
         else:
             found.append((scan, place))
     return found

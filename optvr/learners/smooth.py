@@ -20,7 +20,7 @@ _HELD_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
-class _Link:
+class Link:
     """The terms in the index: its `waves`, and its products with the features `times`."""
 
     waves: Waves
@@ -46,13 +46,17 @@ class _Link:
 
 @dataclass(frozen=True)
 class Smooth:
-    """`slopes` are those of the `terms`, and then of the link's. `gain` is the share explained."""
+    """`slopes` are those of the `terms`, and then of the link's.
+
+    `gain` is the share of the variance that it explains, and `noise` the spread that it leaves.
+    """
 
     terms: Mapping[Term, float]  # with each one's t^2 for a row
-    link: _Link | None
+    link: Link | None
     slopes: Floats
     intercept: float
     gain: float
+    noise: float
 
 
 def predict_smooth(models: Mapping[int, Smooth], design: Design, indexes: Floats) -> Floats:
@@ -89,20 +93,20 @@ def fit_smooth(
     return found
 
 
-def _screen_link(screen: Screen, index: Floats, signal: Floats) -> tuple[_Link | None, Floats]:
+def _screen_link(screen: Screen, index: Floats, signal: Floats) -> tuple[Link | None, Floats]:
     if (basis := Waves.of(index)) is None:
         return None, np.zeros(0)
     curve = worth_keeping(basis.evidence(basis.bins.locate(index), signal))
     mean, scale = float(index.mean()), 1 / float(index.std())
     t2 = screen.evidence(np.clip((index - mean) * scale, -CLIP, CLIP) * signal)
     times = np.flatnonzero(t2 > 4 * np.log(len(t2) + 1) + 3)
-    link = _Link(basis.first(len(curve)), times, mean, scale) if len(curve) + len(times) else None
+    link = Link(basis.first(len(curve)), times, mean, scale) if len(curve) + len(times) else None
     return link, np.append(curve, t2[times])
 
 
 def _shrunken_fit(
     columns: Sequence[Floats], y: Floats, weights: Floats | None, evidence: Floats
-) -> tuple[Floats, float, float]:
+) -> tuple[Floats, float, float, float]:
     """A ridge whose penalty alone would shrink a term by 1 - 1 / t^2."""
     level = float(np.average(y, weights=weights))
     matrix = np.array([np.ones(len(y)), *columns, y - level])
@@ -113,4 +117,6 @@ def _shrunken_fit(
     gram = raw[1:, 1:] - np.outer(mean, raw[0, 1:])
     penalty = gram.diagonal()[:-1] / np.maximum(evidence - 1, 0.5) + 1e-9 * len(y)
     slopes = np.linalg.solve(gram[:-1, :-1] + np.diag(penalty), gram[-1, :-1])
-    return slopes, float(level - mean[:-1] @ slopes), float(slopes @ gram[-1, :-1] / gram[-1, -1])
+    gain = float(slopes @ gram[-1, :-1] / gram[-1, -1])
+    noise = float(np.sqrt(max(1 - gain, 0) * gram[-1, -1] / len(y)))
+    return slopes, float(level - mean[:-1] @ slopes), gain, noise

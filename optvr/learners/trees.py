@@ -25,6 +25,18 @@ class Trees:
         with _one_thread():
             return np.asarray(self.booster.predict(x) * self.scale)
 
+    @property
+    def baseline(self) -> float:
+        return float(self.booster._baseline_prediction.item())
+
+    @property
+    def nodes(self) -> list[np.ndarray]:
+        """Each tree's records. A prediction is `scale` times the baseline and the leaves' sum.
+
+        scikit-learn has no public way to give them, so a test holds the two together.
+        """
+        return [tree.nodes for (tree,) in self.booster._predictors]
+
 
 def _one_thread() -> Any:
     """Folds and batches are spread over the cores already, and OpenMP crawls on a busy machine."""

@@ -4,27 +4,31 @@ from dataclasses import replace
 from fractions import Fraction
 
 from optvr.backends.base import Backend
-from optvr.core.curves import Cap, Curve, CurveRequest
+from optvr.core.curves import Cap, CurveRequest
 from optvr.core.row_printing import render
 from optvr.core.rows import NULL, ONE, ZERO, Call, Number, RowExpr, call
 
 
-def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExpr, Cap]:
-    """The capped value. `rows` says which of the table's are analyzed."""
+def cap_requests(rows: CurveRequest, cap: Call) -> dict[str, CurveRequest]:
+    """For its `top`, its `bottom` and `everyone`. `rows` says which of the table's are analyzed."""
     x, upper, lower, nonzero, among = cap.args
     counted = x if among == ONE else call("where", among, x, NULL)
-
-    def curve(value: RowExpr, level: float) -> Curve | None:
-        groups = backend.curves(replace(rows, value=value, level=level))
-        return groups[0].curve if groups else None
-
     ranked = counted if nonzero == ZERO else call("where", counted, counted, NULL)
-    top, bottom = (
-        curve(ranked, float(level.value))
+    found = {
+        name: replace(rows, value=ranked, level=float(level.value))
+        for name, level in (("top", upper), ("bottom", lower))
         if isinstance(level, Number) and 0 < level.value < 1
-        else None
-        for level in (upper, lower)
+    }
+    return found | (
+        {"everyone": replace(rows, value=counted, level=0.5)} if nonzero != ZERO else {}
     )
+
+
+def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExpr, Cap]:
+    """The capped value."""
+    asked, x = cap_requests(rows, cap), cap.args[0]
+    curves = {name: own.curve for name in asked for own in backend.curves(asked[name])}
+    top, bottom = curves.get("top"), curves.get("bottom")
     capped: RowExpr = x
     held_down = held_up = 0
     units = next((own.count for own in (top, bottom) if own), 0)
@@ -34,7 +38,7 @@ def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExp
     if bottom:
         capped = call("max", capped, Number(Fraction(bottom.quantile)))
         held_up = int(bottom.ranks[bottom.place] - bottom.ties[bottom.place])
-    if nonzero != ZERO and (everyone := curve(counted, 0.5)):
+    if everyone := curves.get("everyone"):
         zeros, units = everyone.count - units, everyone.count
         held_down += zeros * bool(top and top.quantile < 0)
         held_up += zeros * bool(bottom and bottom.quantile > 0)

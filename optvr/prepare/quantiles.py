@@ -22,13 +22,11 @@ _FLAT = 1e-3  # of the slope over all levels: what stands in for a slope of 0
 _MOST_INFLATION = 10
 
 
-def resolve_quantile(
-    backend: Backend, rows: CurveRequest, quantile: Call, request: Request, control: object
-) -> tuple[RowExpr, Quantiles]:
+def quantile_request(rows: CurveRequest, quantile: Call, request: Request) -> CurveRequest:
     """`rows` says which of the table's are analyzed."""
     x, level, among = quantile.args
     assert isinstance(level, Number)
-    asked = replace(
+    return replace(
         rows,
         value=x if among == ONE else call("where", among, x, NULL),
         level=float(level.value),
@@ -36,6 +34,12 @@ def resolve_quantile(
         strata=request.strata if request.variant else (),
         events=x.name if isinstance(x, LogColumn) and x.kind == "each" else None,
     )
+
+
+def resolve_quantile(
+    backend: Backend, rows: CurveRequest, quantile: Call, request: Request, control: object
+) -> tuple[RowExpr, Quantiles]:
+    (x, _, among), asked = quantile.args, quantile_request(rows, quantile, request)
     groups, found = backend.curves(asked), dict[tuple[tuple[Label, ...], Label, Label], Quantile]()
     for own in groups:
         found[*_place(own, request), None] = Quantile(own.curve, _slope(own.curve))
@@ -66,8 +70,10 @@ def _by_pair(
     """A comparison weighs the strata by its own two arms, so with more each pair has its curves."""
     keys, found = {own.labels[-1]: str(own.keys[-1]) for own in groups}, []
     for base in matching(control, list(keys)) if len(keys) > 2 else ():
-        for arm in keys.keys() - {base}:
-            curves = backend.curves(replace(asked, arms=(keys[base], keys[arm])))
+        pairs = {arm: replace(asked, arms=(keys[base], keys[arm])) for arm in keys if arm != base}
+        backend.expect_curves(pairs.values())
+        for arm, pair in pairs.items():
+            curves = backend.curves(pair)
             found += [(own, arm if own.labels[-1] == base else base) for own in curves]
     return found
 

@@ -106,8 +106,8 @@ def test_a_regressor_that_sees_every_row_agrees(engine):
     assert_agrees(analyze(engine(FRAME)[0], **design), analyze(FRAME, **design))
 
 
-@on(*WAREHOUSES)
-def test_a_warehouse_refuses_auto_by_name(engine):
+@on("postgres")
+def test_a_warehouse_refuses_another_regressor_by_name(engine):
     data, options = engine(FRAME[:100])
-    with pytest.raises(DataError, match=r"auto.*PostgreSQL"):
-        analyze(data, learner="auto", **options, **DESIGN)
+    with pytest.raises(DataError, match=r'Ridge.*PostgreSQL.*"linear" or "auto"'):
+        analyze(data, learner=Ridge(), **options, **DESIGN)

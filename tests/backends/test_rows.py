@@ -96,18 +96,9 @@ def test_dropped_rows_are_left_out_and_others_pass_as_nan(source_of):
 @on("duckdb")
 def test_a_table_that_changes_between_passes_gives_no_result(engine):
     connection, options = engine(experiment(200))
+    connection.begin()
     with opened(connection, request_for(), **options) as source:
         scan = source.scan(request_for())
         connection.execute("DELETE FROM units WHERE x > 1")
         with pytest.raises(DataError, match="changed between two passes"):
             gathered(source, scan)
-
-
-@on("postgres")
-def test_a_warehouse_gives_moments_only(source_of):
-    request = request_for(unit=None)
-    with source_of(experiment(100), request) as source:
-        scan = source.scan(request)
-        assert (source.gives_rows, scan.units.sum()) == (False, 100)
-        with pytest.raises(DataError, match="learner='linear'"):
-            source.sample(scan, 10)

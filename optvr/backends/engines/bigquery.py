@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any, Self
 
-from optvr.backends.sql.dialect import Dialect
+from optvr.backends.sql.dialect import BOUNDED, Dialect
 from optvr.backends.sql.warehouse import Warehouse
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.measures import Conventions
@@ -18,6 +18,8 @@ _FRAGMENTS = {
     " + EXTRACT(MICROSECOND FROM a) / 1000000",
     "date": "DATE_FROM_UNIX_DATE(CAST(a AS INT64))",
     "like": "a LIKE b",
+    "bounded": BOUNDED,
+    "checksum": "FARM_FINGERPRINT(CAST(a AS STRING))",
     "md5": "TO_HEX(MD5(a))",
     "from_hex": "CAST('0x' || a AS INT64)",
 }
@@ -35,7 +37,15 @@ _TYPE_CODES: Mapping[Kind, tuple[str, ...]] = {
 class BigQuery(Warehouse):
     product = "BigQuery"
     dialect = Dialect(
-        "bigquery", _FRAGMENTS, plain_names=True, like_escape="\\", respellings=_RESPELLINGS
+        "bigquery",
+        _FRAGMENTS,
+        plain_names=True,
+        escapes_names=True,
+        partitions_floats=False,
+        like_escape="\\",
+        respellings=_RESPELLINGS,
+        longest_query=1_000_000,
+        most_columns=9_500,  # of 10,000
     )
     type_codes = _TYPE_CODES
 

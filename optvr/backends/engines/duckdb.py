@@ -18,7 +18,7 @@ from sqlglot import exp
 
 from optvr.backends.memory.ordering import balanced_folds
 from optvr.backends.sql.batches import CHANGED, RowReader, distinct_rows, rows_query, sample_query
-from optvr.backends.sql.dialect import Dialect, Row, Sql, ref
+from optvr.backends.sql.dialect import Dialect, Row, Sql, described, is_query, ref
 from optvr.backends.sql.layout import label_columns
 from optvr.backends.sql.source import SqlSource
 from optvr.backends.sql.table import TableSql
@@ -57,6 +57,7 @@ class DuckDb(SqlSource):
 
     dialect = Dialect("duckdb", _FRAGMENTS, sorts_to_group=True)
     gives_rows = is_local = True
+    is_query = False  # If so it is run once, as it may be slow or give other rows each time.
     most_listed = 2**40  # Lookups are Arrow tables in this process.
 
     def __init__(
@@ -68,23 +69,30 @@ class DuckDb(SqlSource):
 
     @classmethod
     def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
+        """All its queries see one snapshot, in the user's transaction or in one of its own."""
         source = cls.dialect.table(table)
         with duckdb_errors():
             relation = data.sql(cls.dialect.render(exp.select("*").from_(source)))
-        kinds = dict(zip(relation.columns, map(_kind, relation.types), strict=True))
-        whole = TableSql.of(cls.dialect, source, kinds)
-        return cls(data, f"The table {table}", whole, request, conventions)
+            kinds = dict(zip(relation.columns, map(_kind, relation.types), strict=True))
+            whole = TableSql.of(cls.dialect, source, kinds)
+            opened = cls(data, f"The {described(table)}", whole, request, conventions)
+            opened.is_query = is_query(table)
+            if len({data.execute("SELECT txid_current()").fetchall()[0] for _ in range(2)}) > 1:
+                data.execute("BEGIN TRANSACTION READ ONLY")
+                opened.cleanup.callback(data.execute, "ROLLBACK")
+        return opened
 
     @cached_property
     def stored(self) -> TableSql:
         table = self.whole.only(self.request.columns, self.title)
-        if table.position is not None or self.request.key or not self.request.covariates:
-            return table
         # With no unit, a row's number decides its fold, and must not change between passes.
+        is_numbered = not self.request.key and self.request.covariates and table.position is None
+        if not (is_numbered or self.is_query):
+            return table
         name = _new_name()
         rows = table.select({name: self.dialect.fill("ROW_NUMBER() OVER () - 1")})
         kept = self.keep(rows.select(*map(table.column, table.columns)))
-        return replace(table, source=kept, position=ref(name))
+        return replace(table, source=kept, position=ref(name) if is_numbered else None)
 
     def keep(self, query: exp.Select) -> Sql:
         name, text = _new_name(), self.dialect.render(query)

@@ -1,10 +1,10 @@
 """PostgreSQL, through psycopg or psycopg2."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, Self
 
-from optvr.backends.sql.dialect import Dialect
+from optvr.backends.sql.dialect import BOUNDED, Dialect, Sql, string
 from optvr.backends.sql.warehouse import Warehouse
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.measures import Conventions
@@ -16,6 +16,10 @@ _FRAGMENTS = {
     "by_code_point": 'a COLLATE "C"',
     # PostgreSQL raises where the others underflow to 0 or overflow to infinity.
     "exp": "CASE WHEN a < -700 THEN 0 WHEN a > 709.78 THEN CAST('inf' AS DOUBLE) ELSE EXP(a) END",
+    "power": "CASE WHEN b * LN(NULLIF(ABS(a), 0)) < -700 THEN 0 ELSE POWER(a, b) END",
+    "product": "CASE WHEN SQRT(ABS(a)) * SQRT(ABS(b)) < 1e-160 THEN 0 * a * b ELSE a * b END",
+    "bounded": BOUNDED,
+    "checksum": "HASHTEXT(CAST(a AS TEXT))",
 }
 _TYPE_CODES: Mapping[Kind, tuple[int, ...]] = {
     "integer": (20, 21, 23),
@@ -29,6 +33,10 @@ _TYPE_CODES: Mapping[Kind, tuple[int, ...]] = {
 _FIRST_USER_TYPE = 16384  # From here on are enums and the likes of citext.
 _IDLE = 0
 _SNAPSHOT = "ISOLATION LEVEL REPEATABLE READ, READ ONLY"
+_READABLE = (
+    "SELECT attname FROM pg_attribute WHERE attrelid = to_regclass({}) AND attnum > 0"
+    " AND NOT attisdropped AND has_column_privilege(attrelid, attnum, 'SELECT') ORDER BY attnum"
+)
 
 
 class Postgres(Warehouse):
@@ -41,32 +49,31 @@ class Postgres(Warehouse):
     @classmethod
     def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
         """All its queries see one snapshot, unless the user has a transaction of their own open."""
-        source = cls(data, table, request, conventions)
-        if data.info.transaction_status == _IDLE:
-            source.cleanup.callback(source._roll_back)
-            with source.errors(), closing(data.cursor()) as cursor:
-                cursor.execute(f"{'BEGIN' if data.autocommit else 'SET TRANSACTION'} {_SNAPSHOT}")
+        with ExitStack() as stack:
+            if not data.closed and data.info.transaction_status == _IDLE:
+                stack.callback(_roll_back, data)
+                start = "BEGIN" if data.autocommit else "SET TRANSACTION"
+                with cls.errors(data), closing(data.cursor()) as cursor:
+                    cursor.execute(f"{start} {_SNAPSHOT}")
+            source = cls(data, table, request, conventions)
+            source.cleanup.enter_context(stack.pop_all())
         return source
 
-    def _roll_back(self) -> None:
-        with suppress(Exception):  # If the connection is gone, the first error says so.
-            if self.connection.autocommit:
-                with closing(self.connection.cursor()) as cursor:
-                    cursor.execute("ROLLBACK")
-            else:
-                self.connection.rollback()
+    def has_snapshot(self) -> bool:
+        ((level,),) = self.execute("SHOW transaction_isolation")[1]
+        return level in ("repeatable read", "serializable")
 
-    def kind(self, code: int) -> Kind:
-        return "category" if code >= _FIRST_USER_TYPE else super().kind(code)
+    def readable(self, table: Sql, request: Request) -> Sequence[str]:
+        name = self.dialect.render(string(self.dialect.render(table)))
+        return [row[0] for row in self.execute(_READABLE.format(name))[1]]
+
+    def kind(self, column: Sequence[Any]) -> Kind:
+        return "category" if column[1] >= _FIRST_USER_TYPE else super().kind(column)
 
     @contextmanager
     def guarded(self, cursor: Any) -> Iterator[None]:
-        """An open transaction is neither ended nor aborted, and none is left open."""
-        idle = self.connection.info.transaction_status == _IDLE
-        if not idle:
-            cursor.execute("SAVEPOINT optvr")
-        elif self.connection.autocommit:
-            cursor.execute("BEGIN")
+        """The transaction is neither ended nor aborted, and keeps its settings."""
+        cursor.execute("SAVEPOINT optvr")
         try:
             # Compiling hundreds of sums takes PostgreSQL far longer than it saves.
             cursor.execute("SET LOCAL jit = off")
@@ -76,12 +83,18 @@ class Postgres(Warehouse):
             cursor.execute("SET LOCAL standard_conforming_strings = on")
             yield
         finally:
-            if idle:
-                self._roll_back()
-            else:
-                with suppress(Exception):
-                    cursor.execute("ROLLBACK TO SAVEPOINT optvr")
-                    cursor.execute("RELEASE SAVEPOINT optvr")
+            with suppress(Exception):
+                cursor.execute("ROLLBACK TO SAVEPOINT optvr")
+                cursor.execute("RELEASE SAVEPOINT optvr")
+
+
+def _roll_back(connection: Any) -> None:
+    with suppress(Exception):  # If the connection is gone, the first error says so.
+        if connection.autocommit:
+            with closing(connection.cursor()) as cursor:
+                cursor.execute("ROLLBACK")
+        else:
+            connection.rollback()
 
 
 ENGINE = Postgres

@@ -1,8 +1,12 @@
 """Snowflake, through its connector."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
-from optvr.backends.sql.dialect import Dialect
+from sqlglot import exp
+
+from optvr.backends.sql.dialect import Dialect, Sql
 from optvr.backends.sql.warehouse import Warehouse
 from optvr.core.columns.kinds import Kind
 
@@ -13,8 +17,9 @@ _FRAGMENTS = {
     "from_hex": "TO_NUMBER(a, 'XXXXXXXX')",
     "row_number": "ROW_NUMBER() OVER (ORDER BY NULL)",
 }
+_FIXED = 0
 _TYPE_CODES: Mapping[Kind, tuple[int, ...]] = {
-    "number": (0, 1),
+    "number": (_FIXED, 1),
     "boolean": (13,),
     "date": (3, 4, 6, 7, 8),
     "duration": (12,),
@@ -24,8 +29,20 @@ _TYPE_CODES: Mapping[Kind, tuple[int, ...]] = {
 
 class Snowflake(Warehouse):
     product = "Snowflake"
-    dialect = Dialect("snowflake", _FRAGMENTS, upper_case_names=True)
+    dialect = Dialect("snowflake", _FRAGMENTS, upper_case_names=True, longest_query=1_000_000)
     type_codes = _TYPE_CODES
+
+    def spellings(self, table: str) -> list[Sql]:
+        """In upper case, as a name without quotes is stored. Failing that, as it was typed."""
+        typed = replace(self.dialect, upper_case_names=False).table(table)
+        mixed = typed.copy()
+        for part in mixed.find_all(exp.Identifier):
+            part.set("this", part.name.upper() if part.name.islower() else part.name)
+        return list(dict.fromkeys([*super().spellings(table), mixed, typed]))
+
+    def kind(self, column: Sequence[Any]) -> Kind:
+        is_whole = column[1] == _FIXED and column[5] == 0
+        return "integer" if is_whole else super().kind(column)
 
 
 ENGINE = Snowflake

@@ -2,7 +2,7 @@
 
 import pickle
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,9 +12,10 @@ import pyarrow as pa
 from sqlglot import exp
 
 from optvr.backends.sql.batches import CHANGED, RowReader, rows_query, sample_query
-from optvr.backends.sql.dialect import Dialect, Row, Sql, ref
-from optvr.backends.sql.source import SqlSource
-from optvr.backends.sql.table import TableSql
+from optvr.backends.sql.dialect import Dialect, Sql, ref
+from optvr.backends.sql.remote import Remote
+from optvr.backends.sql.statement import Shared
+from optvr.backends.sql.table import ColumnSql, TableSql
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError, OptvrError, first_line
@@ -24,6 +25,7 @@ from optvr.core.scan import Rows, Scan
 
 T = TypeVar("T")
 
+_TITLE = "The DataFrame"
 _CLOCK = "3600 * EXTRACT(HOUR FROM a) + 60 * EXTRACT(MINUTE FROM a) + EXTRACT(SECOND FROM a)"
 _RESPELLINGS = {"${": r"$\u007B"}  # Spark would put a setting in place of ${name}.
 _FRAGMENTS = {
@@ -49,7 +51,7 @@ _KINDS: Mapping[str, Kind] = {
 }
 
 
-class Spark(SqlSource):
+class Spark(Remote):
     dialect = Dialect("spark", _FRAGMENTS, respellings=_RESPELLINGS)
     gives_rows = True
 
@@ -57,8 +59,13 @@ class Spark(SqlSource):
         self._frame, self._session = frame, frame.sparkSession
         self._view = f"optvr_{uuid.uuid4().hex}"
         kinds = {f.name: _KINDS.get(f.dataType.typeName(), "other") for f in frame.schema}
-        whole = TableSql.of(self.dialect, self.dialect.table(self._view), kinds)
-        super().__init__("The DataFrame", whole, request, conventions)
+        # In SQL the columns go by their places, since Spark would replace a ${x} in a name.
+        self._names = {f"column_{i}": name for i, name in enumerate(kinds)}
+        columns = {name: ColumnSql(key, kinds[name]) for key, name in self._names.items()}
+        stored = {own.stored: own.kind for own in columns.values()}
+        shared = Shared(_TITLE, stored, may_change=not _is_numbered(request))
+        whole = TableSql(self.dialect, shared.mark(self.dialect.table(self._view)), columns)
+        super().__init__(_TITLE, whole, request, conventions)
 
     @classmethod
     def open(cls, data: Any, table: str, request: Request, conventions: Conventions) -> Self:
@@ -73,15 +80,15 @@ class Spark(SqlSource):
         from pyspark.sql import functions
 
         table = self.whole.only(self.request.columns, self.title)
-        kept = [own.stored for own in table.columns.values()]
-        kept += id_like(self.whole.columns, self.request)
-        names = [exp.to_identifier(name, quoted=True) for name in dict.fromkeys(kept)]
-        # With no unit, a row's number decides its fold, and must not change between passes.
-        numbered = self.request.key is None and bool(self.request.covariates)
+        ids = (self.whole.columns[name] for name in id_like(self.whole.columns, self.request))
+        keys = dict.fromkeys(own.stored for own in (*table.columns.values(), *ids))
+        quoted = {key: "`{}`".format(self._names[key].replace("`", "``")) for key in keys}
+        columns = [functions.col(name).alias(key) for key, name in quoted.items()]
+        numbered = _is_numbered(self.request)
         # Even unused, this column matters: dropping a view of the bare frame would uncache it.
         extra = functions.monotonically_increasing_id() if numbered else functions.lit(0)
         with _spark_errors():
-            frame = self._frame.select(*map(self.dialect.render, names), extra.alias(self._view))
+            frame = self._frame.select(*columns, extra.alias(self._view))
             (frame.localCheckpoint() if numbered else frame).createOrReplaceTempView(self._view)
         self.cleanup.enter_context(suppress(Exception))  # If the session is gone, so is its view.
         self.cleanup.callback(self._session.catalog.dropTempView, self._view)
@@ -95,12 +102,9 @@ class Spark(SqlSource):
         self.cleanup.callback(self._session.catalog.dropTempView, name)
         return self.dialect.table(name)
 
-    def arrow(self, query: exp.Select) -> pa.Table:
+    def run(self, text: str) -> pa.Table:
         with _spark_errors():
-            return self._session.sql(self.dialect.render(query)).toArrow()
-
-    def fetch(self, query: exp.Select) -> Sequence[Row]:
-        return list(self.arrow(query).to_pylist())
+            return self._session.sql(text).toArrow()
 
     def sample(self, scan: Scan, limit: int | None) -> Rows:
         table = self.table(scan.request)
@@ -142,6 +146,11 @@ class Spark(SqlSource):
 
 
 ENGINE = Spark
+
+
+def _is_numbered(request: Request) -> bool:
+    """With no unit, a row's number decides its fold, and must not change between passes."""
+    return request.key is None and bool(request.covariates)
 
 
 def _reduce_partition(

@@ -10,9 +10,9 @@ import pyarrow as pa
 from optvr.backends.base import Backend
 from optvr.backends.saved.format import HASH_COLUMNS
 from optvr.backends.saved.reading import SavedRows, damaged
-from optvr.backends.sql.decode import counts, rows_to_scan
+from optvr.backends.sql.checks import raise_faults
+from optvr.backends.sql.decode import counts, origins_in, rows_to_scan
 from optvr.backends.sql.merge import merge_scans
-from optvr.backends.sql.origins import origin_names
 from optvr.core.columns.labels import read_labels
 from optvr.core.errors import DataError
 from optvr.core.request import Outcome, Request
@@ -67,9 +67,10 @@ def _lacks_sizes(scan: Scan) -> bool:
 
 def _decoded(part: SavedRows) -> Scan:
     try:
-        origins = {name: float(part.rows[0][name] or 0) for name in origin_names(part.layout)}
+        origins = origins_in(part.layout, part.rows)
         for name in origins:
             _require_same(part, name)
+        raise_faults(part.layout, part.rows)
         return rows_to_scan(part.layout, part.rows, origins, {})
     except (ValueError, LookupError, TypeError) as error:
         raise damaged(part.name, error) from None

@@ -10,7 +10,7 @@ from functools import reduce
 from sqlglot import exp
 
 from optvr.backends.sql.checks import check_names, key_checks
-from optvr.backends.sql.dialect import Dialect, Sql, double, ref, select, string
+from optvr.backends.sql.dialect import Dialect, Sql, double, numbers, ref, select
 from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns, group_columns
 from optvr.backends.sql.origins import (
     covariate_origin,
@@ -19,10 +19,11 @@ from optvr.backends.sql.origins import (
     response_origin,
 )
 from optvr.backends.sql.table import TableSql
-from optvr.backends.sql.units import is_complete, size_class, unit_columns
+from optvr.backends.sql.units import indicator, is_complete, size_class, unit_columns
 from optvr.core.scan import Feature
 
 PACKED = "sums"  # the array that holds all the sums, where they are too many to be columns
+SUBSET = "subset"  # as in `Layout.subsets`; a row is summed once for each that has gaps
 
 # A column that goes from the rows to the cells: its value on a row, and how values combine.
 Carried = tuple[Sql, type[exp.AggFunc]]
@@ -33,15 +34,16 @@ def aggregate_query(
     table: TableSql,
     origins: Mapping[str, float] | None = None,
     extremes: Mapping[str, Sql] | None = None,
+    units: exp.Select | None = None,
 ) -> exp.Select:
     """The query for a layout. Without `origins` it finds them itself, and returns them too.
 
     Each of the `extremes` is a value on a row; a cell gets `least_<name>` and `greatest_<name>`.
+    `units` replaces the first step, for a table whose ids were checked before.
     """
     dialect, extremes = table.dialect, extremes or {}
-    steps = {
-        "optvr_units": dialect.fenced(table.select(unit_columns(layout, table) | {**extremes}))
-    }
+    first = units or table.select(unit_columns(layout, table) | {**extremes})
+    steps = {"optvr_units": dialect.fenced(first)}
     carried = _counts(layout, dialect)
     for name in extremes:
         carried[f"least_{name}"] = (ref(name), exp.Min)
@@ -49,13 +51,15 @@ def aggregate_query(
     if origins is None:
         steps["optvr_origins"] = origins_query(layout, table)
         carried |= {name: (ref(name), exp.Min) for name in origin_names(layout)}
+    if layout.subsets:
+        steps["optvr_subsets"] = dialect.fenced(_subsets(layout, dialect))
     steps["optvr_vectors"] = dialect.fenced(_vectors(layout, dialect, origins, carried))
     if layout.request.cluster is not None:
         steps["optvr_clusters"] = _clusters(layout, dialect, carried)
     steps["optvr_cells"] = _cells(layout, dialect, carried, list(steps)[-1])
 
     query = select({name: ref(name) for name in steps["optvr_cells"].named_selects}, "optvr_cells")
-    for role, check in key_checks(layout.request, table).items():
+    for role, check in ({} if units else key_checks(layout.request, table)).items():
         steps[f"optvr_{role}_check"] = check
         query.select(*map(ref, check_names(role)), copy=False)
         query.join(f"optvr_{role}_check", join_type="cross", copy=False)
@@ -64,10 +68,30 @@ def aggregate_query(
     return query
 
 
+def _is_kept(layout: Layout) -> Sql | None:
+    """None if every row is."""
+    if layout.subsets:
+        return ref("is_kept")
+    return is_complete(layout) if layout.request.drop_missing else None
+
+
+def _subsets(layout: Layout, dialect: Dialect) -> exp.Select:
+    """Each unit beside the origins: for the whole table, and again for each subset with gaps."""
+    is_wanted, is_kept = (exp.case(ref(SUBSET)).when("0", "TRUE") for _ in range(2))
+    for k, responses in enumerate(layout.subsets, start=1):
+        is_wanted.when(str(k), f"left_out_{k} > 0", copy=False)
+        is_kept.when(str(k), is_complete(layout, list(responses)), copy=False)
+    wanted = select({name: ref(name) for name in (SUBSET, *origin_names(layout))}, "optvr_origins")
+    counted = numbers(SUBSET, 1 + len(layout.subsets)).subquery("optvr_numbers")
+    wanted = wanted.join(counted, join_type="cross").where(is_wanted)
+    query = exp.select("*", is_kept.as_("is_kept")).from_("optvr_units")
+    return query.join(dialect.fenced(wanted).subquery("optvr_wanted"), join_type="cross")
+
+
 def _counts(layout: Layout, dialect: Dialect) -> dict[str, Carried]:
     request = layout.request
     unless, when = "CASE WHEN a THEN 0 ELSE 1 END", "CASE WHEN a THEN 1 ELSE 0 END"
-    used = dialect.fill(when, is_complete(layout)) if request.drop_missing else dialect.fill("1")
+    used = dialect.fill("1") if (kept := _is_kept(layout)) is None else dialect.fill(when, kept)
     counts = {"n_rows": dialect.fill("1"), "n_units": used}
     for k, outcome in enumerate(request.outcomes):
         complete = is_complete(layout, layout.responses_of(outcome))
@@ -88,35 +112,44 @@ def _vectors(
     """Each row's features and terms, as `v0`, `v1`, ...; NULL on a row that is dropped."""
 
     def centre(value: str, origin: str) -> Sql:
-        if origins is None:
-            return dialect.fill("a - b", ref(value), ref(origin))
-        shifted = dialect.fill("a - b", ref(value), double(origins[origin]))
-        return shifted if origins[origin] else ref(value)
+        point = ref(origin) if origins is None else double(origins[origin])
+        is_shifted = origins is None or origins[origin]
+        shifted = dialect.fill("a - b", ref(value), point) if is_shifted else ref(value)
+        return dialect.call("bounded", shifted)
+
+    def product(first: Sql, second: Sql) -> Sql:
+        return dialect.call("bounded", dialect.fill("a * b", first, second))
 
     def feature_value(feature: Feature) -> Sql:
         value = f"covariate_{layout.request.covariates.index(feature.column)}"
         if feature.kind == "value":
             centred = centre(value, covariate_origin(layout, feature.column))
             return dialect.fill("COALESCE(a, 0)", centred)
-        test = "a IS NULL" if feature.kind == "missing" else "a = b"
-        template = f"CAST(CASE WHEN {test} THEN 1 ELSE 0 END AS DOUBLE)"
-        return dialect.fill(template, ref(value), string(feature.level or ""))
+        return indicator(dialect, feature, ref(value))
 
-    vector = [feature_value(feature) for feature in layout.features]
+    request, vector = layout.request, [feature_value(feature) for feature in layout.features]
     for term in layout.terms:
         factors = [centre(f"response_{j}", response_origin(j)) for j in term]
-        vector.append(reduce(lambda a, b: dialect.fill("a * b", a, b), factors))
-    if layout.request.drop_missing:
-        vector = [dialect.fill("CASE WHEN a THEN b END", is_complete(layout), v) for v in vector]
+        value = reduce(product, factors)
+        if layout.subsets:  # The products of a term that is NULL cost next to nothing.
+            users = {layout.subset_of(o) for o in request.outcomes if term in layout.terms_of(o)}
+            value = exp.case().when(ref(SUBSET).isin(0, *sorted(users)), value, copy=False)
+        vector.append(value)
+    if (kept := _is_kept(layout)) is not None:
+        vector = [dialect.fill("CASE WHEN a THEN b END", kept, v) for v in vector]
 
     columns = {name: ref(name) for name in _keys(layout)}
     columns |= {name: value for name, (value, _) in carried.items()}
-    query = select(columns | {f"v{i}": value for i, value in enumerate(vector)}, "optvr_units")
+    columns |= {f"v{i}": value for i, value in enumerate(vector)}
+    if layout.subsets:
+        return select(columns, "optvr_subsets")
+    query = select(columns, "optvr_units")
     return query.join("optvr_origins", join_type="cross", copy=False) if origins is None else query
 
 
 def _keys(layout: Layout) -> list[str]:
-    return [*group_columns(layout.request), *["cluster_id"] * (layout.request.cluster is not None)]
+    clusters = ["cluster_id"] * (layout.request.cluster is not None)
+    return [*group_columns(layout.request), *[SUBSET] * bool(layout.subsets), *clusters]
 
 
 def _combined(keys: list[str], carried: Mapping[str, Carried]) -> dict[str, Sql]:
@@ -137,7 +170,7 @@ def _clusters(layout: Layout, dialect: Dialect, carried: Mapping[str, Carried]) 
 def _cells(
     layout: Layout, dialect: Dialect, carried: Mapping[str, Carried], source: str
 ) -> exp.Select:
-    keys = cell_columns(layout.request)
+    keys = [*cell_columns(layout.request), *[SUBSET] * bool(layout.subsets)]
     columns = _combined(keys, carried)
     if layout.request.cluster is not None:
         columns["n_clusters"] = exp.Count(this=ref(f"v{layout.width - 1}"))
@@ -148,7 +181,9 @@ def _cells(
     values += [exp.Mul(this=ref(f"v{i}"), expression=ref(f"v{j}")) for i, j in layout.pairs]
     sums = [exp.Sum(this=value) for value in values]
     if dialect.most_columns and len(columns) + len(sums) > dialect.most_columns:
-        columns[PACKED] = exp.Array(expressions=sums)
+        # BigQuery refuses to return an array that holds a NULL.
+        filled = [exp.Coalesce(this=own, expressions=[exp.Literal.number(0)]) for own in sums]
+        columns[PACKED] = exp.Array(expressions=filled)
     else:
         columns |= dict(zip(layout.totals, sums, strict=True))
     return select(columns, source).group_by(*keys, copy=False)

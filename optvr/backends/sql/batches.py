@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 from sqlglot import exp
 
 from optvr.backends.sql.decode import Spellings, cell_of
-from optvr.backends.sql.dialect import Row, Sql, double, ref, select
+from optvr.backends.sql.dialect import Row, Sql, double, partition_by, ref, select
 from optvr.backends.sql.layout import SIZE_CLASS, Layout, cell_columns, group_columns
 from optvr.backends.sql.table import TableSql
 from optvr.backends.sql.units import (
@@ -41,8 +42,8 @@ def rows_query(scan: Scan, table: TableSql, **more: Sql) -> exp.Select:
         columns["place"] = table.position
     query = select({name: ref(name) for name in columns}, table.select(columns))
     if scan.request.cluster is not None:
-        keys = ", ".join(["cluster_id", *group_columns(scan.request)])
-        rows = table.dialect.fill(f"COUNT(*) OVER (PARTITION BY {keys})")
+        keys = partition_by(table.dialect, ["cluster_id", *group_columns(scan.request)])
+        rows = table.dialect.fill(f"COUNT(*) OVER ({keys})")
         query.select(size_class(table.dialect, rows).as_(SIZE_CLASS), copy=False)
         query = select({name: ref(name) for name in query.named_selects}, query)
     return query.where(is_complete(layout), copy=False) if scan.request.drop_missing else query
@@ -111,6 +112,24 @@ class RowReader:
         if self.layout.request.cluster is None:
             return int(table.num_rows)
         return int(pc.index(table["cluster_id"], table["cluster_id"][-1]).as_py())
+
+    def typed(self, columns: Mapping[str, Sequence[object]]) -> pa.Table:
+        """A driver's lists as Arrow, which cannot tell the type of one that holds only NULL."""
+        layout = self.layout
+        types = {f"response_{j}": pa.float64() for j in range(len(layout.responses))}
+        for i, name in enumerate(layout.request.covariates):
+            is_number = name in layout.numeric_covariates
+            types[f"covariate_{i}"] = pa.float64() if is_number else pa.string()
+        return pa.table({name: pa.array(own, types.get(name)) for name, own in columns.items()})
+
+    def levels(self, table: pa.Table) -> dict[str, dict[float, str]]:
+        """For each covariate of `high_cardinality`, its texts by key, the commonest first."""
+        found = {}
+        for name in high_cardinality(self.layout.features):
+            counts = Counter(self._covariate(table, name).drop_null().to_pylist())
+            texts = [text for text, _ in counts.most_common()]
+            found[name] = dict(zip(level_keys(texts).tolist(), texts, strict=True))
+        return found
 
     def sample(self, table: pa.Table) -> Rows:
         """The result of `sample_query` in the order that it has in memory: by hash, then position.

@@ -60,6 +60,8 @@ def _repeats(role: str, ids: exp.Select, table: TableSql, is_crossed: str) -> ex
 
 def raise_faults(layout: Layout, rows: Sequence[Row]) -> None:
     """Raise what the checks in these rows of a result have found."""
+    if not rows:
+        raise DataError("The table has no rows.")
     request, first = layout.request, rows[0]
     for role, column in (("unit", request.unit), ("cluster", request.cluster)):
         if column is None:

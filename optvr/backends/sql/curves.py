@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from sqlglot import exp
 
-from optvr.backends.sql.dialect import Row, Sql, double, ref, select, string
+from optvr.backends.sql.dialect import Row, Sql, double, partition_by, ref, select, string
 from optvr.backends.sql.table import TableSql
 from optvr.core.curves import STEPS, WEIGHTED_SLACK, Curve, CurveRequest
 from optvr.core.rows import ONE
@@ -17,7 +17,7 @@ _FIELDS = ("val", "reached", "mass", "ties", "place", "share")
 def curve_query(request: CurveRequest, table: TableSql) -> exp.Select:
     fill, level = table.dialect.fill, request.level
     groups = [f"{kind}_{i}" for i in range(len(request.groups)) for kind in ("label", "key")]
-    partition = f"PARTITION BY {', '.join(groups)}" if groups else ""
+    partition = partition_by(table.dialect, groups)
 
     def step(source: exp.Select, **columns: str | Sql) -> exp.Select:
         found = {name: fill(x) if isinstance(x, str) else x for name, x in columns.items()}
@@ -94,8 +94,8 @@ def _weighted(request: CurveRequest, counts: exp.Select, table: TableSql) -> exp
     labels = {f"label_{i}": name for i, name in enumerate(request.groups)}
     others = [label for label, name in labels.items() if name != request.variant]
     whole, own = (
-        f"SUM({_of_units(request, 'ties')}) OVER (PARTITION BY {', '.join([*names, *strata])})"
-        for names in (others, labels)
+        f"SUM({_of_units(request, 'ties')}) OVER ({partition_by(table.dialect, names + strata)})"
+        for names in (others, list(labels))
     )
     weight = f"CASE WHEN {own} < {whole} THEN ties * (CAST({whole} AS DOUBLE) / {own}) ELSE 0 END"
     columns = {name: ref(name) for name in counts.named_selects}

@@ -7,10 +7,9 @@ from typing import SupportsFloat
 import numpy as np
 
 from optvr.backends.sql.aggregate import PACKED
-from optvr.backends.sql.checks import raise_faults
 from optvr.backends.sql.dialect import Row
 from optvr.backends.sql.layout import SIZE_CLASS, Layout, label_columns
-from optvr.backends.sql.origins import covariate_origin, response_origin
+from optvr.backends.sql.origins import covariate_origin, origin_names, response_origin
 from optvr.core.columns.labels import Spelling
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats, Ints, Moments
@@ -40,20 +39,25 @@ def rows_to_scan(
     rows: Sequence[Row],
     origins: Mapping[str, float],
     spellings: Spellings,
+    only: int | None = None,
 ) -> Scan:
-    """The scan that these rows hold, one cell a row, or the fault that the checks found."""
-    if not rows:
-        raise DataError("The table has no rows.")
-    raise_faults(layout, rows)
+    """The scan that these rows hold, one cell a row. A subset's are for `only` one outcome."""
     request = layout.request
     features = tuple(
         replace(f, origin=origins[covariate_origin(layout, f.column)]) if f.kind == "value" else f
         for f in layout.features
     )
     sums = _Sums(layout, rows)
-    tables = tuple(sums.table(k, outcome, origins) for k, outcome in enumerate(request.outcomes))
+    places = range(len(request.outcomes)) if only is None else [only]
+    tables = tuple(sums.table(k, request.outcomes[k], origins) for k in places)
+    request = request if only is None else request.alone(request.outcomes[only])
     cells = tuple(cell_of(request, row, spellings) for row in rows)
     return Scan(request, features, cells, counts(rows, "n_units"), tables)
+
+
+def origins_in(layout: Layout, rows: Sequence[Row]) -> dict[str, float]:
+    """Those that the query found for itself."""
+    return {name: float(row[name] or 0) for row in rows[:1] for name in origin_names(layout)}
 
 
 def counts(rows: Sequence[Row], name: str) -> Ints:
@@ -88,9 +92,11 @@ class _Sums:
         places, first = layout.places_of(outcome), len(layout.features)
         products = self.products[:, self.place[np.ix_(places, places)]]
         if not np.isfinite(products).all():
+            is_finite = np.isfinite(products.diagonal(axis1=1, axis2=2)).all(axis=0)
+            names = [f.column for f, ok in zip(layout.features, is_finite, strict=False) if not ok]
             raise DataError(
-                f"The sums of squares for {outcome.name!r} overflow. Its responses or the "
-                "covariates hold values beyond about 1e150: cap or rescale them."
+                f"The sums of squares for {outcome.name!r} overflow. The values of "
+                f"`{'` or `'.join(names or outcome.columns)}` are too large: cap or rescale them."
             )
         moments = Moments.from_sums(self.n, self.sums[:, places], products)
         terms = places[first : first + len(outcome.factors)]

@@ -1,13 +1,15 @@
 """A dialect of SQL, and the few helpers from which every query is built."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import sqlglot
 from sqlglot import exp
+from sqlglot.errors import SqlglotError
+from sqlglot.tokens import TokenType
 
 from optvr.core.errors import DataError
 
@@ -23,12 +25,22 @@ _COMMON = {
     "finite": "CASE WHEN ABS(a) < CAST('inf' AS DOUBLE) THEN a END",
     "seconds": "CAST(EXTRACT(EPOCH FROM a) AS DOUBLE)",
     "exp": "EXP(a)",
+    "power": "POWER(a, b)",
+    "product": "a * b",
+    "bounded": "a",  # a number that is to be squared and summed
+    "checksum": "HASH(a)",  # any integer that depends on the value
     "md5": "MD5(a)",
     "like": "a LIKE b ESCAPE '!'",
     "by_code_point": "a",
     "row_number": "ROW_NUMBER() OVER ()",
 }
 
+# For engines that raise where a float overflows or underflows. Infinity is then reported by name.
+BOUNDED = (
+    "CASE WHEN ABS(a) < 1e-150 THEN 0 WHEN ABS(a) > 1e149 THEN CAST('inf' AS DOUBLE) ELSE a END"
+)
+
+_QUERY = re.compile(r"(?is)(?:\s|--[^\n]*|/\*.*?\*/|\()*(select\b.*\S|(with|from)\s.*\S)")
 _NAME_PART = re.compile(r'"((?:[^"]|"")+)"|([^."]+)')
 
 
@@ -44,11 +56,14 @@ class Dialect:
     fragments: Mapping[str, str]
     upper_case_names: bool = False  # it stores a name that was not quoted in upper case
     plain_names: bool = False  # a column's name may hold no brackets or dots, even in quotes
+    escapes_names: bool = False  # within quotes, a name is escaped with backslashes as text is
     longest_name: int = 255  # in bytes
     inlines_steps: bool = False  # it computes a step's column again at every use, unless fenced
     sorts_to_group: bool = False  # it groups by a million keys far more quickly if they are sorted
+    partitions_floats: bool = True  # a window may be partitioned by a float
     like_escape: str = "!"  # as in the fragment `like`
     respellings: Mapping[str, str] = field(default_factory=dict)  # of what text would not survive
+    longest_query: int = 4_000_000  # in characters; a fitted model is cut down to fit
     most_columns: int | None = None  # in a result; more sums than that go into one array
 
     def fill(self, template: str, *operands: Sql) -> Sql:
@@ -76,9 +91,12 @@ class Dialect:
         return self.call("like", text, string("".join(map(spelled, parts))))
 
     def stored_name(self, name: str) -> str:
-        """The name as the engine keeps it."""
-        plain = re.fullmatch(r"[a-z_][a-z0-9_$]*", name)
-        return name.upper() if plain and self.upper_case_names else name
+        """The name as the engine keeps it. Double quotes round it keep its case."""
+        if not self.upper_case_names:
+            return name
+        if re.fullmatch(r'"[^"]+"', name):
+            return name[1:-1]
+        return name.upper() if re.fullmatch(r"[A-Za-z_][A-Za-z0-9_$]*", name) else name
 
     def result_name(self, name: str, place: int) -> str:
         """A name for a result's column. One that the engine would refuse or cut gets its place."""
@@ -92,7 +110,9 @@ class Dialect:
         )
 
     def table(self, name: str) -> exp.Table:
-        """A quoted reference to `table`, `schema.table` or `catalog.schema.table`."""
+        """A query, or a quoted reference to `table`, `schema.table` or `catalog.schema.table`."""
+        if is_query(name):
+            return verbatim(self._one_statement(name))
         found = list(_NAME_PART.finditer(name.strip("`")))
         if not 1 <= len(found) <= 3 or ".".join(part[0] for part in found) != name.strip("`"):
             raise DataError(
@@ -103,20 +123,72 @@ class Dialect:
         quoted = [exp.to_identifier(part, quoted=True) for part in reversed(parts)]
         return exp.Table(**dict(zip(("this", "db", "catalog"), quoted, strict=False)))
 
+    def _one_statement(self, query: str) -> str:
+        """Without the semicolon at its end, which may stand before a comment."""
+        try:
+            tokens = sqlglot.tokenize(query, read=self.name)
+        except SqlglotError:  # The engine will say what is wrong with it.
+            return query
+        is_end = [token.token_type == TokenType.SEMICOLON for token in tokens]
+        if True not in is_end:
+            return query
+        if not all(is_end[is_end.index(True) :]):
+            raise DataError("table holds several statements. Give one query.")
+        return query[: tokens[is_end.index(True)].start]
+
     def fenced(self, select: exp.Select) -> exp.Select:
         """Stop the engine from computing each of these columns again at every use."""
         return select.offset(0, copy=False) if self.inlines_steps else select
 
     def render(self, query: Sql, *, pretty: bool = False) -> str:
+        if self.escapes_names:
+            query = query.transform(_escaped_name)
         text = str(query.sql(dialect=self.name, pretty=pretty))
         for written, safe in self.respellings.items():
             text = text.replace(written, safe)
         return text
 
 
+def _escaped_name(node: Sql) -> Sql:
+    if isinstance(node, exp.Identifier) and node.quoted:
+        node.set("this", node.name.replace("\\", "\\\\").replace("`", r"\x60"))
+    return node
+
+
 @cache
 def _parsed(template: str, dialect: str) -> Sql:
     return sqlglot.parse_one(template, read=dialect)
+
+
+def is_query(table: str) -> bool:
+    """A name such as `with discount` or `select` is no query."""
+    words = re.findall(r"(?i)\b(?:select|from)\b", table)
+    return bool(words and _QUERY.fullmatch(table.strip())) and not table.isidentifier()
+
+
+def described(table: str) -> str:
+    """What a message calls it, as in "The PostgreSQL table orders"."""
+    return "query" if is_query(table) else f"table {table}"
+
+
+def verbatim(query: str) -> exp.Table:
+    """A query that is already written, as a table. It may end in a comment."""
+    return exp.Table(this=exp.Var(this=f"({query}\n)"))
+
+
+def partition_by(dialect: Dialect, names: Sequence[str]) -> str:
+    """The clause of a window over these labels, as text for a template."""
+    keys = names if dialect.partitions_floats else [f"CAST({name} AS STRING)" for name in names]
+    return f"PARTITION BY {', '.join(keys)}" if names else ""
+
+
+def numbers(name: str, count: int) -> Sql:
+    """A table with one row for each number from 0 to `count` - 1."""
+    return union_all([exp.select(f"{number} AS {name}") for number in range(count)])
+
+
+def union_all(queries: Sequence[Sql]) -> Sql:
+    return reduce(lambda a, b: exp.Union(this=a, expression=b, distinct=False), queries)
 
 
 def double(value: float) -> Sql:

@@ -49,6 +49,22 @@ class Layout:
     def responses_of(self, outcome: Outcome) -> list[int]:
         return [self.responses.index(response) for response in outcome.responses]
 
+    @cached_property
+    def subsets(self) -> tuple[tuple[int, ...], ...]:
+        """Where each outcome drops its own gaps: the responses that a row needs for each subset.
+
+        Subsets count from 1, since 0 is the whole table.
+        """
+        request = self.request
+        outcomes = request.outcomes if request.drops_by_outcome and not request.drop_missing else ()
+        return tuple(dict.fromkeys(self._needs(outcome) for outcome in outcomes))
+
+    def subset_of(self, outcome: Outcome) -> int:
+        return 1 + self.subsets.index(self._needs(outcome))
+
+    def _needs(self, outcome: Outcome) -> tuple[int, ...]:
+        return tuple(sorted(set(self.responses_of(outcome))))
+
     def terms_of(self, outcome: Outcome) -> list[Term]:
         places = self.responses_of(outcome)
         return [tuple(sorted(places[j] for j in factors)) for factors in outcome.factors]

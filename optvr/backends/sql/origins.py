@@ -1,5 +1,7 @@
 """Origins: the points that values are measured from, so that sums of products keep their digits."""
 
+from collections.abc import Sequence
+
 from sqlglot import exp
 
 from optvr.backends.sql.dialect import Sql, ref, select
@@ -9,9 +11,10 @@ from optvr.core.rows import Column
 
 # Data that lies about 0 is left as it is, which keeps sums of counts and of zeros exact.
 _ORIGIN = (
-    "CASE WHEN MIN(a) = MAX(a) THEN MIN(a) WHEN ABS(AVG(a)) > 4 * STDDEV_POP(a) THEN AVG(a)"
+    "CASE WHEN MIN(a) = MAX(a) THEN MIN(a) WHEN ABS(AVG(b)) > 4 * STDDEV_POP(b) THEN AVG(b)"
     " ELSE 0 END"
 )
+_GAPS = "COUNT(*) - COUNT(a)"
 
 
 def response_origin(response: int) -> str:
@@ -28,12 +31,27 @@ def origin_names(layout: Layout) -> list[str]:
 
 
 def origins_query(layout: Layout, table: TableSql, *, count_gaps: bool = False) -> exp.Select:
-    """One row with every origin and, if asked, `gaps_<origin>`: how many values are missing."""
-    values = {response_origin(j): layout.responses[j] for j in layout.centred}
+    """One row with every origin and, if asked, `gaps_<origin>`: how many values are missing.
+
+    Each subset of the layout gets `left_out_<subset>`, the number of rows that are not in it.
+    """
+    dialect, wanted = table.dialect, {*layout.centred, *(j for s in layout.subsets for j in s)}
+    values = {response_origin(j): layout.responses[j] for j in sorted(wanted)}
     values |= {covariate_origin(layout, x): Column(x) for x in layout.numeric_covariates}
     finite = table.select({name: table.finite(value) for name, value in values.items()})
-    columns: dict[str, Sql] = {name: table.dialect.fill(_ORIGIN, ref(name)) for name in values}
+    columns: dict[str, Sql] = {
+        name: dialect.fill(_ORIGIN, ref(name), dialect.call("bounded", ref(name)))
+        for name in origin_names(layout)
+    }
     if count_gaps:
-        gaps = "COUNT(*) - COUNT(a)"
-        columns |= {f"gaps_{name}": table.dialect.fill(gaps, ref(name)) for name in values}
-    return select(columns, table.dialect.fenced(finite))
+        columns |= {f"gaps_{name}": dialect.fill(_GAPS, ref(name)) for name in values}
+    for k, subset in enumerate(layout.subsets, start=1):
+        lacks = " OR ".join(f"{response_origin(j)} IS NULL" for j in subset)
+        columns[f"left_out_{k}"] = dialect.fill(f"COUNT(CASE WHEN {lacks} THEN 1 END)")
+    return select(columns, dialect.fenced(finite))
+
+
+def gaps_query(table: TableSql, names: Sequence[str]) -> exp.Select:
+    """One row with `gaps_<place>`: how many values each of these columns lacks."""
+    gaps = (table.dialect.fill(_GAPS, table.number(name)) for name in names)
+    return table.select({f"gaps_{i}": own for i, own in enumerate(gaps)})

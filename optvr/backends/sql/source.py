@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -15,14 +15,14 @@ from sqlglot import exp
 
 from optvr.backends.base import Backend, Profile
 from optvr.backends.sql.aggregate import aggregate_query
-from optvr.backends.sql.checks import id_counts
+from optvr.backends.sql.checks import id_counts, raise_faults
 from optvr.backends.sql.curves import curve_query, read_curves
-from optvr.backends.sql.decode import rows_to_scan
+from optvr.backends.sql.decode import origins_in, rows_to_scan
 from optvr.backends.sql.dialect import Dialect, Row, Sql
 from optvr.backends.sql.events import each_event, with_total
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.merge import merge_scans
-from optvr.backends.sql.origins import covariate_origin, origin_names, origins_query
+from optvr.backends.sql.origins import covariate_origin, origins_query
 from optvr.backends.sql.survey import Survey
 from optvr.backends.sql.table import TableSql, values_lookup
 from optvr.core.columns.measures import Conventions
@@ -55,6 +55,7 @@ class SqlSource(Backend):
     ) -> None:
         self.title, self.whole, self.request, self.conventions = title, whole, request, conventions
         self.cleanup = ExitStack()
+        self._curve_queries: dict[CurveRequest, exp.Select] = {}
 
     @classmethod
     @abstractmethod
@@ -75,16 +76,25 @@ class SqlSource(Backend):
 
     @abstractmethod
     def fetch(self, query: exp.Select) -> Sequence[Row]:
-        """A small result by rows, or a `DataError`."""
+        """A small result by rows, in no order, or a `DataError`."""
 
+    def expect(self, queries: Iterable[exp.Select]) -> None:
+        """A hint that these will be fetched, for an engine that is better asked all at once."""
+
+    def statements(self, queries: Sequence[exp.Select]) -> list[exp.Select]:
+        """What is sent for queries that are expected together."""
+        return list(queries)
+
+    @abstractmethod
     def keep(self, query: exp.Select) -> Sql:
-        """A table for later queries to read. An engine that is only read computes it each time."""
-        return query.subquery()
+        """A table for later queries to read."""
 
     def over(self, whole: TableSql, request: Request, title: str) -> Self:
         """The source for another table in this engine. Its request names a unit, or no folds."""
         other = copy.copy(self)
-        vars(other).pop("_surveyed", None)
+        for cached in ("_survey", "_surveyed"):
+            vars(other).pop(cached, None)
+        other._curve_queries = {}
         other.title, other.whole, other.request = title, whole, request
         other.stored = whole.only(request.columns, title)
         other.place, other.glance, other.notes = None, None, ()
@@ -94,9 +104,17 @@ class SqlSource(Backend):
         return values_lookup(self.dialect, mapping)
 
     @cached_property
+    def _survey(self) -> Survey:
+        engine = self.fetch, self.expect, self.lookup, self.most_listed, self.place
+        return Survey(self.stored, self.request, self.conventions, *engine)
+
+    @cached_property
     def _surveyed(self) -> tuple[TableSql, Profile]:
-        engine = self.fetch, self.lookup, self.most_listed, self.place
-        return Survey(self.stored, self.request, self.conventions, *engine).run()
+        return self._survey.run()
+
+    def first_queries(self) -> list[exp.Select]:
+        """Those of an analysis that depend on no other's answer."""
+        return [*self._survey.first_queries(), *self._id_queries.values()]
 
     def profile(self) -> Profile:
         return self._surveyed[1]
@@ -120,36 +138,66 @@ class SqlSource(Backend):
     def count_ids(self, request: Request) -> Iterable[IdCounts]:
         if self.glance:
             return super().count_ids(request)
-        return self._counted_ids(str(request.variant), id_like(self.whole.columns, request))
+        return self._counted_ids()
 
-    def _counted_ids(self, variant: str, names: Sequence[str]) -> Iterator[IdCounts]:
-        for name in names:
-            with suppress(DataError):  # The user may have no right to a column that is not in use.
-                table = self.whole.only([variant, name], self.title)
-                yield IdCounts(
-                    name, *map(int, self.fetch(id_counts(table, variant, name))[0].values())
-                )
+    @property
+    def _id_queries(self) -> dict[str, exp.Select]:
+        names = () if self.glance else id_like(self.whole.columns, self.request)
+        variant = str(self.request.variant)
+        return {
+            name: id_counts(self.whole.only([variant, name], self.title), variant, name)
+            for name in names
+            if self.whole.kind(name) != "other"
+        }
+
+    def _counted_ids(self) -> Iterator[IdCounts]:
+        for name, query in self._id_queries.items():
+            (row,) = self.fetch(query)
+            yield IdCounts(name, *map(int, row.values()))
 
     def scan(self, request: Request) -> Scan:
         table = self.table(request)
-        layout, origins = self._layout(request, table)
-        rows = self.fetch(aggregate_query(layout, table, origins).limit(MAX_CELLS + 1))
+        layout, origins = self._layout_and_origins(replace(request, drops_by_outcome=False), table)
+        rows = self.fetch(aggregate_query(layout, table, origins).limit(MAX_CELLS + 1, copy=False))
+        return replace(self.decoded(layout, rows, origins), request=request)
+
+    def decoded(
+        self,
+        layout: Layout,
+        rows: Sequence[Row],
+        origins: Mapping[str, float],
+        only: int | None = None,
+    ) -> Scan:
+        """The scan in the rows of the aggregate query, or the fault that they show."""
         if len(rows) > MAX_CELLS:
-            raise DataError(
-                f"{', '.join(map(repr, label_columns(request).values()))} split the rows into more "
-                f"than {MAX_CELLS:,} groups. Arms, strata and segments must have few values."
-            )
-        scan = merge_scans([rows_to_scan(layout, rows, origins, table.spellings)])
+            raise self.too_many_cells(layout.request)
+        raise_faults(layout, rows)
+        spellings = self._surveyed[0].spellings
+        scan = merge_scans([rows_to_scan(layout, rows, origins, spellings, only)])
         return replace(scan, notes=(*self.notes, *self.profile().notes))
 
+    def too_many_cells(self, request: Request) -> DataError:
+        return DataError(
+            f"{', '.join(map(repr, label_columns(request).values()))} split the rows into more "
+            f"than {MAX_CELLS:,} groups. Arms, strata and segments must have few values."
+        )
+
+    def expect_curves(self, requests: Iterable[CurveRequest]) -> None:
+        self.expect(self.first_queries())
+        self.expect([self._curve_query(request) for request in requests])
+
     def curves(self, request: CurveRequest) -> list[Group]:
-        table = self._surveyed[0]
-        if request.events:
-            table = each_event(
-                table, str(self.request.unit), self.events[request.events], marked=True
-            )
-            request = replace(request, value=EVENT)
-        return list(read_curves(request, table, self.fetch(curve_query(request, table))))
+        return list(read_curves(request, self._surveyed[0], self.fetch(self._curve_query(request))))
+
+    def _curve_query(self, request: CurveRequest) -> exp.Select:
+        if request not in self._curve_queries:
+            table, asked = self._surveyed[0], request
+            if request.events:
+                events = self.events[request.events]
+                table = each_event(table, str(self.request.unit), events, marked=True)
+                asked = replace(request, value=EVENT)
+            self._curve_queries[request] = curve_query(asked, table)
+        return self._curve_queries[request]
 
     def summed(self, events: str, expr: RowExpr) -> RowExpr:
         table, profile = self._surveyed
@@ -158,7 +206,9 @@ class SqlSource(Backend):
         self._surveyed = table, profile
         return call("coalesce", Column(name), ZERO)
 
-    def _layout(self, request: Request, table: TableSql) -> tuple[Layout, dict[str, float]]:
+    def _layout_and_origins(
+        self, request: Request, table: TableSql
+    ) -> tuple[Layout, dict[str, float]]:
         """The layout, with a `missing` feature only where a value is missing, and the origins."""
         features = tuple(f for f in self.profile().features if f.column in request.covariates)
         layout = Layout(request, features)
@@ -168,5 +218,5 @@ class SqlSource(Backend):
             for name in layout.numeric_covariates
             if not row[f"gaps_{covariate_origin(layout, name)}"]
         ]
-        origins = {name: float(row[name] or 0) for name in origin_names(layout)}
+        origins = origins_in(layout, [row])
         return Layout(request, tuple(f for f in features if f not in whole)), origins

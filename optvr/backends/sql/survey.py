@@ -7,7 +7,7 @@ back as one example of each form. Only what the engine cannot cast by itself is 
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,11 +32,13 @@ from optvr.core.columns.measures import (
 )
 from optvr.core.errors import DataError
 from optvr.core.request import Request
-from optvr.core.scan import MAX_LEVELS, Feature, Note, choose_levels
+from optvr.core.scan import Feature, Note, choose_levels
 
 _PLAIN = (*PLAIN_NUMBERS, PLAIN_DATE)
 _CLEAN_TEXT = "[ -~]+"
+_LABELS = (*labels.PLAIN_LABELS, _CLEAN_TEXT)
 _FIRST_LOOK = 10_000
+_MOST_LEVELS = 1000  # that are fetched as they are stored, to be cleaned here
 _COUNT = exp.Count(this=exp.Star())
 
 
@@ -62,13 +64,30 @@ class Survey:
     request: Request
     conventions: Conventions
     fetch: Callable[[exp.Select], Sequence[Row]]
+    expect: Callable[[Iterable[exp.Select]], None]
     lookup: Lookup
     most: int
     place: Callable[[int], str] | None
 
+    def first_queries(self) -> Iterator[exp.Select]:
+        """All that `run` asks for, unless a column holds thousands of odd texts."""
+        request = self.request
+        yield from (
+            self._phrases_query(name, _PLAIN, self._limit(name)) for name in self._looked_at
+        )
+        for name in filter(self._is_text, request.columns):
+            if name in request.labels or name not in request.numbers:
+                yield self._phrases_query(name, _LABELS, self.most)
+        for name in request.covariates:
+            if (self._is_text(name) and name not in request.numbers) or self._is_declared(name):
+                yield _levels_query(self.table, name, ())
+        for name in dict.fromkeys(use.column for use in request.uses("equality")):
+            yield _levels_query(self.table, name, self._compared(self.table, name))
+
     def run(self) -> tuple[TableSql, Profile]:
         """The table with its text made readable, and what was found."""
         table, request = self.table, self.request
+        self.expect(self.first_queries())
         columns, features, found = {}, [], list[Note]()
         for name in request.columns:
             with self._pointing_at(name):
@@ -80,10 +99,10 @@ class Survey:
             table = table.reading(name, profile, self.lookup) if self._is_text(name) else table
         for name in request.covariates:
             is_category = self._is_declared(name) or self._has_levels(columns[name])
-            features += self._features(table, name, is_category)
+            features += self._features(table, name, columns[name], is_category)
         for name, _, text in request.uses("equality"):
             wanted = labels.wanted_keys(text, table.form(name))
-            held = [key for key in self._commonest(table, name, wanted) if key is not None]
+            held = list(filter(None, self._commonest(table, name, columns[name], compared=True)))
             if not set(wanted) & set(held):
                 found += notes.unmatched_notes(request, name, text, held)
         return table, Profile(columns, tuple(features), tuple(found))
@@ -97,13 +116,20 @@ class Survey:
     def _has_levels(self, profile: ColumnProfile) -> bool:
         return profile.kind == "category" or (profile.kind == "text" and not profile.measured)
 
+    @property
+    def _looked_at(self) -> list[str]:
+        names = filter(self._is_text, self.request.measures)
+        return [
+            name for name in names if name in self.request.numbers or not self._is_declared(name)
+        ]
+
+    def _limit(self, name: str) -> int:
+        """A covariate may turn out to be a category, whose texts need not all be known."""
+        return self.most if name in self.request.numbers else _FIRST_LOOK
+
     @cached_property
     def _first_looks(self) -> dict[str, _Phrases]:
-        return {
-            name: self._phrases(name, _PLAIN, _FIRST_LOOK)
-            for name in filter(self._is_text, self.request.measures)
-            if name in self.request.numbers or not self._is_declared(name)
-        }
+        return {name: self._phrases(name, _PLAIN, self._limit(name)) for name in self._looked_at}
 
     def _measured(self, name: str) -> ColumnProfile:
         kind = self.table.kind(name)
@@ -140,7 +166,7 @@ class Survey:
         seen = self._first_looks.get(name)
         if seen and seen.is_whole and not seen.examples:
             return seen
-        return self._all_phrases(name, (*labels.PLAIN_LABELS, _CLEAN_TEXT))
+        return self._all_phrases(name, _LABELS)
 
     def _labelled(self, profile: ColumnProfile, phrases: _Phrases) -> ColumnProfile:
         distinct = pa.array(list(phrases.tally().rows), pa.string())
@@ -148,22 +174,45 @@ class Survey:
         cleaned = {phrase: clean(phrase) for phrase in phrases.rows if clean(phrase) != phrase}
         return replace(profile, spelling=spelling, cleaned=cleaned)
 
-    def _features(self, table: TableSql, name: str, is_category: bool) -> list[Feature]:
+    def _features(
+        self, table: TableSql, name: str, profile: ColumnProfile, is_category: bool
+    ) -> list[Feature]:
         if not is_category:
             return [Feature(name, "value"), Feature(name, "missing")]
-        rows = self._commonest(table, name, ())
+        rows = self._commonest(table, name, profile)
         chosen = choose_levels({key: count for key, count in rows.items() if key is not None})
         levels = [Feature(name, "level", level) for level in chosen]
         return levels + [Feature(name, "missing")] * (None in rows)
 
-    def _commonest(self, table: TableSql, name: str, first: Sequence[str]) -> dict[str | None, int]:
-        """The rows of the missing label, of those in `first`, and of the commonest others."""
-        phrase, dialect = ref("phrase"), table.dialect
-        is_first = dialect.fill("a IS NULL OR b", phrase, phrase.isin(*map(string, ["", *first])))
-        order = dialect.fill("CASE WHEN a THEN 0 ELSE 1 END", is_first), "n DESC"
-        query = select({"phrase": phrase, "n": ref("n")}, _counted(table, name))
-        query = query.order_by(*order, dialect.call("by_code_point", phrase)).limit(MAX_LEVELS + 1)
-        return {row["phrase"]: int(row["n"]) for row in self.fetch(query)}
+    def _compared(self, table: TableSql, name: str) -> list[str]:
+        texts = [use.text for use in self.request.uses("equality") if use.column == name]
+        return [key for text in texts for key in labels.wanted_keys(text, table.form(name))]
+
+    def _commonest(
+        self, table: TableSql, name: str, profile: ColumnProfile, compared: bool = False
+    ) -> dict[str | None, int]:
+        """The rows of the missing label, of any that are `compared`, and of the commonest others.
+
+        The stored texts were counted in the first look. They serve if they are all known, or if
+        reading leaves them as they are.
+        """
+        first, read_first = (
+            self._compared(t, name) if compared else [] for t in (self.table, table)
+        )
+        found = self.fetch(_levels_query(self.table, name, first))
+        is_changed = profile.cleaned or profile.spelling.replacements or first != read_first
+        if len(found) > _MOST_LEVELS and is_changed:
+            found, profile = (
+                self.fetch(_levels_query(table, name, read_first)),
+                ColumnProfile("text"),
+            )
+        texts = [profile.cleaned.get(row["phrase"], row["phrase"]) or None for row in found]
+        rows = Counter[str | None]()
+        for key, row in zip(
+            profile.spelling.keys(pa.array(texts, pa.string())), found, strict=True
+        ):
+            rows[key.as_py()] += int(row["n"])
+        return dict(sorted(rows.items(), key=lambda own: (-own[1], own[0] or "")))
 
     def _all_phrases(self, name: str, forms: Sequence[str]) -> _Phrases:
         phrases = self._phrases(name, forms, self.most)
@@ -177,6 +226,15 @@ class Survey:
 
     def _phrases(self, name: str, forms: Sequence[str], limit: int) -> _Phrases:
         """An example of each form first, and then the commonest of the other texts."""
+        found = sorted(
+            self.fetch(self._phrases_query(name, forms, limit)),
+            key=lambda row: (-row["form"], -row["total"], row["example"]),
+        )
+        rows = {row["example"]: int(row["total"]) for row in found}
+        examples = {row["example"]: int(row["texts"]) for row in found if row["form"] >= 0}
+        return _Phrases(rows, examples, len(found) <= limit)
+
+    def _phrases_query(self, name: str, forms: Sequence[str], limit: int) -> exp.Select:
         fill, phrase = self.table.dialect.fill, ref("phrase")
         always_listed = fill("LOWER(a)", phrase).isin(*map(string, (*MISSING, "true", "false")))
         form = exp.case().when(always_listed, "-1")
@@ -184,14 +242,18 @@ class Survey:
             form = form.when(is_like(phrase, pattern), str(number))
         counted = _counted(self.table, name, distinct=name == self.request.unit)
         sorted_out = select({"phrase": phrase, "n": ref("n"), "form": form.else_("-1")}, counted)
+        if forms is _PLAIN and name in self.request.numbers:
+            # Beside the likes of $1,234.50, a plain text may not mean what a cast takes it for.
+            is_odd = fill(
+                "CASE WHEN form < 0 AND a THEN 1 ELSE 0 END", is_like(phrase, ".*[0-9].*")
+            )
+            unless_odd = fill("CASE WHEN MAX(a) OVER () = 1 THEN -1 ELSE form END", is_odd)
+            sorted_out = select({"phrase": phrase, "n": ref("n"), "form": unless_odd}, sorted_out)
         totals = {"example": "MIN(phrase)", "total": "SUM(n)", "texts": "COUNT(*)", "form": "form"}
         query = select({key: fill(text) for key, text in totals.items()}, sorted_out)
         query = query.where("phrase IS NOT NULL")
         query = query.group_by("form", "CASE WHEN form < 0 THEN phrase END")
-        found = self.fetch(query.order_by("form DESC", "total DESC", "example").limit(limit + 1))
-        rows = {row["example"]: int(row["total"]) for row in found}
-        examples = {row["example"]: int(row["texts"]) for row in found if row["form"] >= 0}
-        return _Phrases(rows, examples, len(found) <= limit)
+        return query.order_by("form DESC", "total DESC", "example").limit(limit + 1)
 
     @contextmanager
     def _pointing_at(self, name: str) -> Iterator[None]:
@@ -210,6 +272,15 @@ class Survey:
         if found["place"] is None:
             return "The table"
         return self.place(found["place"]) if self.place else f"Where {unit} is {found['place']}"
+
+
+def _levels_query(table: TableSql, name: str, first: Sequence[str]) -> exp.Select:
+    """The rows of the missing label, of those in `first`, and of the commonest others."""
+    phrase, dialect = ref("phrase"), table.dialect
+    is_first = dialect.fill("a IS NULL OR b", phrase, phrase.isin(*map(string, ["", *first])))
+    order = dialect.fill("CASE WHEN a THEN 0 ELSE 1 END", is_first), "n DESC"
+    query = select({"phrase": phrase, "n": ref("n")}, _counted(table, name))
+    return query.order_by(*order, dialect.call("by_code_point", phrase)).limit(_MOST_LEVELS + 1)
 
 
 def _counted(table: TableSql, name: str, distinct: bool = False) -> exp.Select:

@@ -9,12 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 
 from sqlglot import exp
 
 from optvr.backends.base import ColumnProfile
-from optvr.backends.sql.dialect import Dialect, Sql, aliased, double, select, string
+from optvr.backends.sql.dialect import Dialect, Sql, aliased, double, select, string, verbatim
 from optvr.core.columns.kinds import Kind, align_units
 from optvr.core.columns.labels import FORM_OF_KIND, Spelling, wanted_keys
 from optvr.core.columns.names import locate
@@ -24,7 +24,7 @@ from optvr.core.rows import ByGroup, Call, Column, Number, RowExpr, tested_colum
 # Makes a table with the text columns `optvr_from` and `optvr_to` out of a mapping.
 Lookup = Callable[[Mapping[str, str]], Sql]
 
-_ALIAS = "optvr_source"
+ALIAS = "optvr_source"
 _ONE, _ZERO = "CAST(1 AS DOUBLE)", "CAST(0 AS DOUBLE)"
 
 
@@ -46,8 +46,6 @@ _OPERATORS = {
     "log1p": "CASE WHEN ABS(a) < 0.00001 THEN a * (1 - a * (0.5 - a / 3))"
     " ELSE LN(CASE WHEN a > -1 THEN 1 + a END) END",
     "sqrt": "SQRT(CASE WHEN a >= 0 THEN a END)",
-    "pow": "POWER(CASE WHEN ABS(b) < CAST('inf' AS DOUBLE)"
-    " AND (a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = ROUND(b))) THEN a END, b)",
     "not": _flag("(a = 0)"),
     "and": f"{_flag('(a <> 0)')} * {_flag('(b <> 0)')}",
     "or": _flag("(ABS(a) + ABS(b) > 0)"),
@@ -56,6 +54,10 @@ _OPERATORS = {
     "null": "CAST(NULL AS DOUBLE)",
     "where": "CASE (a <> 0) WHEN TRUE THEN b WHEN FALSE THEN c END",
 }
+_BASE = (  # of a power that is defined
+    "CASE WHEN ABS(b) < CAST('inf' AS DOUBLE)"
+    " AND (a > 0 OR (a = 0 AND b >= 0) OR (a < 0 AND b = ROUND(b))) THEN a END"
+)
 # These can make NaN out of infinities, and pass on a NaN that they are given.
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 
@@ -111,7 +113,7 @@ class TableSql:
         table, dialect, phrase = self, self.dialect, self.text(name)
         text, number = phrase, None
         if profile.cleaned:
-            table, found = table._joined(phrase, lookup(profile.cleaned))
+            table, found = table.joined(phrase, lookup(profile.cleaned))
             text = dialect.fill("NULLIF(COALESCE(a, b), '')", found, phrase)
         if profile.measured:
             # With no cast to fall back on, a value that was not seen must end the query.
@@ -121,18 +123,18 @@ class TableSql:
                 number = dialect.call("days", dialect.call("timestamp", rest))
         if profile.numbers:
             written = {k: "" if math.isnan(x) else repr(x) for k, x in profile.numbers.items()}
-            table, found = table._joined(phrase, lookup(written))
+            table, found = table.joined(phrase, lookup(written))
             either = "CASE WHEN a IS NULL THEN b ELSE CAST(NULLIF(a, '') AS DOUBLE) END"
             number = dialect.fill(either, found, number)
         text, old = self._respelled(text, profile.spelling), self._column(name)
         read = ColumnSql(old.stored, old.kind, number, text, profile.measured, profile.spelling)
         return table.changed(name, read)
 
-    def _joined(self, phrase: Sql, lookup: Sql) -> tuple[TableSql, Sql]:
+    def joined(self, phrase: Sql, lookup: Sql) -> tuple[TableSql, Sql]:
         """The table beside a lookup, and what that gives for a row's phrase; NULL if nothing."""
         alias = f"optvr_lookup_{len(self.joins)}"
         condition = self.dialect.fill(f"a = {alias}.optvr_from", phrase)
-        join = exp.Join(this=exp.alias_(lookup, alias, table=True), side="LEFT", on=condition)
+        join = exp.Join(this=aliased(lookup, alias), side="LEFT", on=condition)
         return replace(self, joins=(*self.joins, join)), exp.column("optvr_to", alias)
 
     def _respelled(self, text: Sql, spelling: Spelling) -> Sql:
@@ -143,12 +145,12 @@ class TableSql:
 
     def select(self, columns: Mapping[str, Sql]) -> exp.Select:
         """`SELECT` these named expressions from the table."""
-        query = select(columns, aliased(self.source, _ALIAS))
+        query = select(columns, aliased(self.source, ALIAS))
         query.set("joins", [join.copy() for join in self.joins])
         return query
 
     def everything(self) -> Sql:
-        return exp.Column(this=exp.Star(), table=exp.to_identifier(_ALIAS))
+        return exp.Column(this=exp.Star(), table=exp.to_identifier(ALIAS))
 
     def _column(self, name: str) -> ColumnSql:
         return self.columns.get(name) or ColumnSql(self.dialect.stored_name(name), "unknown")
@@ -163,7 +165,7 @@ class TableSql:
     def column(self, name: str) -> Sql:
         """The column as it is stored."""
         stored = exp.to_identifier(self._column(name).stored, quoted=True)
-        return exp.Column(this=stored, table=exp.to_identifier(_ALIAS))
+        return exp.Column(this=stored, table=exp.to_identifier(ALIAS))
 
     def label(self, name: str | None) -> Sql:
         """The column in its own type, for grouping. With no name, all the rows are one group."""
@@ -244,6 +246,10 @@ class TableSql:
         operands = [lower(arg) for arg in expr.args]
         if expr.op == "exp":
             return self.dialect.call("exp", *operands)
+        if expr.op == "pow":
+            return self.dialect.call("power", self.dialect.fill(_BASE, *operands), operands[1])
+        if expr.op == "mul" and not any(isinstance(arg, Number) for arg in expr.args):
+            return reduce(partial(self.dialect.call, "product"), operands)
         if expr.op == "in":
             return self.dialect.fill(_flag("(a)"), exp.paren(operands[0]).isin(*operands[1:]))
         if expr.op in ("min", "max"):
@@ -291,4 +297,4 @@ class TableSql:
 def values_lookup(dialect: Dialect, mapping: Mapping[str, str]) -> Sql:
     """A `Lookup` that is written into the query. It is rendered once, as it may be long."""
     values = exp.values(list(mapping.items()), "optvr_values", ["optvr_from", "optvr_to"])
-    return exp.Subquery(this=exp.Var(this=dialect.render(exp.select("*").from_(values))))
+    return verbatim(dialect.render(exp.select("*").from_(values)))

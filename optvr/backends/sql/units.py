@@ -9,7 +9,7 @@ from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.table import TableSql
 from optvr.core import hashing
 from optvr.core.request import Request
-from optvr.core.scan import GOLDEN_STEP
+from optvr.core.scan import GOLDEN_STEP, Feature
 
 
 def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
@@ -29,6 +29,13 @@ def unit_columns(layout: Layout, table: TableSql) -> dict[str, Sql]:
         read = table.number if name in layout.numeric_covariates else table.text
         columns[f"covariate_{i}"] = read(name)
     return columns
+
+
+def indicator(dialect: Dialect, feature: Feature, covariate: Sql) -> Sql:
+    """The value of a `missing` or a `level` feature."""
+    test = "a IS NULL" if feature.kind == "missing" else "a = b"
+    template = f"CAST(CASE WHEN {test} THEN 1 ELSE 0 END AS DOUBLE)"
+    return dialect.fill(template, covariate, string(feature.level or ""))
 
 
 def unit_hash(table: TableSql, column: str | None, request: Request, word: int = 0) -> Sql:

@@ -36,7 +36,7 @@ def exposure_checks(source: SqlSource, queries: Queries) -> Iterator[Check]:
     columns["incomplete"] = _count(fill(" OR ".join(f"{key} IS NULL" for key in roles)))
     columns |= {"outside": _count(queries.is_seen().not_()), "n": fill("COUNT(*)")}
     query = select({"arm_key": ref("arm_key"), **columns}, queries.exposure_rows())
-    rows = source.fetch(query.group_by("arm_key").order_by("arm_key"))
+    rows = sorted(source.fetch(query.group_by("arm_key")), key=lambda row: row["arm_key"] or "")
     for key, name in roles.items() if options.missing == "error" else ():
         if count := _total(rows, f"no_{key}"):
             raise DataError(
@@ -197,7 +197,7 @@ class Account:
     def _some_ids(self, timed: Timed) -> str:
         ids = select({"id": ref("id")}, timed.table.select({"id": timed.table.text(timed.unit)}))
         rows = self.source.fetch(ids.where("id IS NOT NULL").distinct().order_by("id").limit(3))
-        return ", ".join(repr(row["id"]) for row in rows) or "no id"
+        return ", ".join(sorted(repr(row["id"]) for row in rows)) or "no id"
 
 
 def _span(timed: Timed) -> str:

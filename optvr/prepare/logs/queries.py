@@ -82,7 +82,9 @@ class Queries:
         ranks = {
             "place": fill(f"ROW_NUMBER() OVER (PARTITION BY unit_key ORDER BY {order})"),
             "crossed": fill(differ.format("PARTITION BY unit_key")),
-            "left_out": fill(differ.format("PARTITION BY unit_key" + ", clock" * is_first)),
+            "left_out": fill(
+                differ.format("PARTITION BY unit_key" + ", CAST(clock AS BIGINT)" * is_first)
+            ),
         }
         ranked = select(same | ranks, rows).where(
             self.is_seen(), "unit_key IS NOT NULL", "arm_key IS NOT NULL"

@@ -1,0 +1,1 @@
+"""The default learner's fitted models as SQL, so that a warehouse can apply them to its rows."""
