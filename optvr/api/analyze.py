@@ -17,12 +17,17 @@ def analyze(data: object, metrics: Metrics, options: Options) -> Results:
     a row with its `reason`. Anything else that makes the data unusable raises `DataError`.
 
     Args:
-        data: A pandas, polars or Arrow table; a file, folder or glob; a connection or an address
-            with `table`; a Spark DataFrame; or the saved result of `optvr.sql`. It has one row a
-            unit or, with `time`, one for each exposure.
+        data: A pandas, polars, Arrow or Ibis table; a file, folder or glob; a connection or an
+            address with `table`; a Spark DataFrame; or the saved result of `optvr.sql`. It has one
+            row a unit or, with `time`, one for each exposure.
         metrics: Compiled metrics, specs as dicts, or paths to spec files.
     """
-    return Experiment(data, to_metrics(metrics), options).analyze()
+    experiment = Experiment(data, to_metrics(metrics), options)
+    if options.dry_run:
+        from optvr.api.dry_run import dry_run  # It loads sqlglot.
+
+        return dry_run(experiment)
+    return experiment.analyze()
 
 
 @keywords_of(Options)

@@ -6,16 +6,17 @@ from functools import partial
 
 from optvr.api.metrics import Metrics, to_metrics
 from optvr.backends.base import Profile
-from optvr.backends.opening import is_database
+from optvr.backends.opening import engine_behind, is_database
 from optvr.backends.registry import engine_named, engine_of
 from optvr.backends.saved.format import saved_query
 from optvr.backends.sql.dialect import Dialect
 from optvr.backends.sql.layout import Layout
 from optvr.backends.sql.table import ColumnSql, TableSql, values_lookup
 from optvr.backends.sql.target import target_query
+from optvr.backends.sql.warehouse import Warehouse
 from optvr.backends.sql.weights import Weights, numeric_weights, symbolic_weights
+from optvr.backends.unwrapping import sqlite_in
 from optvr.compiler.compiled import CompiledMetric
-from optvr.core.addresses import is_address
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
@@ -136,11 +137,7 @@ def units_sql(dialect: str | None) -> Callable[..., str]:
             Inputs(data, experiment.request, options),
             engine_named(dialect or "duckdb").dialect,
         )
-        own = (
-            "postgres"
-            if isinstance(data, str) and is_address(data)
-            else engine_of(data) or "duckdb"
-        )
+        own = engine_behind(data, options.table) or "duckdb"
         if data is None or (dialect and target != engine_named(own).dialect):
             return blind_query(layout, target)
         with experiment.open_units() as units:
@@ -153,6 +150,8 @@ def _experiment(data: object, metrics: Metrics, options: Options) -> Experiment:
     """`table` is where the query will run. A file or a frame only shows what it looks like."""
     if not is_database(data):
         options = replace(options, table=None, engine=None if engine_of(data) else "duckdb")
+    elif sqlite_in(data) is not None:
+        options = replace(options, engine="duckdb")
     experiment = Experiment(data, to_metrics(metrics), options)
     refuse_thresholds(experiment.request, "One query")
     return experiment
@@ -164,7 +163,11 @@ def _profile(experiment: Experiment, categories: Sequence[str]) -> Profile:
     options = experiment.options
     reading = {**vars(options.reading), "categories": (*options.reading.categories, *categories)}
     with replace(experiment, options=replace(options, read_options=reading)).open() as source:
-        return source.profile()
+        profile = source.profile()
+        if isinstance(source, Warehouse):
+            stored = {name: own.stored for name, own in source.stored.columns.items()}
+            return profile._replace(stored=stored)
+        return profile
 
 
 def _table(
@@ -179,8 +182,9 @@ def _table(
         found[column] = choice(_TYPES).check(f"The type of {column!r}", kind)
         if column not in read:
             raise DataError(f"{column!r} is given a type, but the query reads no such column.")
+    stored = {column: profile.stored.get(column) or dialect.stored_name(column) for column in read}
     columns = {
-        column: ColumnSql(dialect.stored_name(column), _TYPES.get(found.get(column, ""), "unknown"))
+        column: ColumnSql(stored[column], _TYPES.get(found.get(column, ""), "unknown"))
         for column in read
     }
     table = TableSql(dialect, dialect.table(name), columns)

@@ -41,11 +41,15 @@ class ColumnProfile:
 
 
 class Profile(NamedTuple):
-    """What a first look at a table found. Each numeric covariate has a `missing` feature."""
+    """What a first look at a table found. Each numeric covariate has a `missing` feature.
+
+    `stored` has the names under which a warehouse keeps the columns.
+    """
 
     columns: Mapping[str, ColumnProfile]
     features: tuple[Feature, ...]
     notes: tuple[Note, ...]
+    stored: Mapping[str, str] = {}
 
 
 class Backend(Source):

@@ -32,7 +32,8 @@ def postgres_address(address: str | os.PathLike[str]) -> str:
         return text
     raise DataError(
         f"optvr opens no {f'{scheme[1]}:// address' if scheme else 'address of this form'}. Give a "
-        "postgresql:// URL or, in Python, a connection, a DuckDB relation or a Spark DataFrame."
+        "postgresql:// or sqlite:/// URL or, in Python, a connection, an Ibis table or a Spark "
+        "DataFrame."
     )
 
 

@@ -13,6 +13,7 @@ from optvr.core.ids import LOOKED_AT_ROWS, IdCounts, id_like
 from optvr.core.read_options import ReadOptions
 from optvr.core.request import Request
 from optvr.readers.frame import Frame, column_names
+from optvr.readers.lazy import Lazy
 from optvr.readers.read import read_grids
 
 
@@ -24,10 +25,12 @@ class Glance(NamedTuple):
 
     @classmethod
     def at_table(cls, table: Any, options: ReadOptions) -> Self:
-        return cls(
-            lambda _: column_names(table),
-            lambda request: Frame.of_table(table[:LOOKED_AT_ROWS], request, options),
-        )
+        def read(request: Request) -> Frame:
+            if isinstance(table, Lazy):
+                return Frame.of_table(table.read(request.columns, LOOKED_AT_ROWS), request, options)
+            return Frame.of_table(table[:LOOKED_AT_ROWS], request, options)
+
+        return cls(lambda _: column_names(table), read)
 
     @classmethod
     def at_file(cls, path: Path, options: ReadOptions, names: Sequence[str] = ()) -> Self:

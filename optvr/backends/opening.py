@@ -1,8 +1,10 @@
 """The one way from whatever the user passed as data to a back end."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +15,20 @@ from optvr.backends.memory.source import MemorySource
 from optvr.backends.memory.table import TypedTable
 from optvr.backends.registry import comes_from, engine_named, engine_of
 from optvr.backends.saved.marker import has_format_column, is_saved_file
+from optvr.backends.unwrapping import is_ibis, sqlite_in, unwrapped
 from optvr.core.addresses import is_address
 from optvr.core.columns.measures import Conventions
-from optvr.core.errors import DataError
+from optvr.core.errors import DataError, OptvrWarning
 from optvr.core.options import Options
 from optvr.core.request import Request
 from optvr.readers.frame import Frame, as_table, column_names
-from optvr.readers.paths import find_files, is_big, is_duckdb, is_pattern
+from optvr.readers.lazy import Lazy
+from optvr.readers.paths import find_files, is_big, is_duckdb, is_pattern, room
 from optvr.readers.read import read_grid
 
 NO_DATABASE = (
-    "table names a table in a database, but the data is no connection, postgresql:// URL or "
-    "DuckDB file. Leave table out."
+    "table names a table in a database, but the data is no connection, postgresql:// URL, "
+    "DuckDB file or SQLite file. Leave table out."
 )
 
 
@@ -33,15 +37,45 @@ def open_data(
     data: object, request: Request, options: Options, *, in_memory: bool = False
 ) -> Iterator[Backend]:
     """The back end that serves `request`. With `in_memory`, no file is too big to be read whole."""
+    was_ibis = is_ibis(data)
+    data, table = unwrapped(data, options.table, in_memory=was_ibis and _needs_rows_here(options))
     with ExitStack() as stack:
-        yield _open(data, request, options, in_memory, stack)
+        options = options if table == options.table else replace(options, table=table)
+        source = _open(data, request, options, in_memory, stack)
+        # As for any other frame, the default learner for an Ibis table is auto.
+        source.gives_rows |= was_ibis and source.runs_models
+        yield source
+
+
+def _needs_rows_here(options: Options) -> bool:
+    """Whether the options ask for what only a table in this process can give."""
+    is_asked = options.engine in ("memory", "duckdb")
+    is_needed = options.predictions or not isinstance(options.learner, str | None)
+    if is_needed and not is_asked:
+        reason = "predictions need" if options.predictions else "this learner needs"
+        message = f"The Ibis table's columns in use are downloaded, since {reason} its rows."
+        warnings.warn(message, OptvrWarning, stacklevel=2)
+    return is_asked or is_needed
+
+
+def engine_behind(data: Any, table: str | None) -> str | None:
+    """The engine that would run the queries, unless the data is read into this process."""
+    data = None if sqlite_in(data) else unwrapped(data, table).data
+    if _is_name(data):
+        return ("postgres" if is_address(data) else "duckdb") if is_database(data) else None
+    if comes_from(data, "sqlalchemy"):
+        with ExitStack() as stack:
+            return connection_of(data, stack)[0]
+    return engine_of(data) if is_database(data) or hasattr(type(data), "sparkSession") else None
 
 
 def is_database(data: object) -> bool:
-    """Whether `data` is a connection, an address or a DuckDB file, and so needs a table's name."""
+    """Whether `data` is a connection, an address or a database's file, and so needs a `table`."""
+    if sqlite_in(data) is not None:
+        return True
     if isinstance(data, str | os.PathLike):
         return is_address(data) or (os.path.isfile(data) and is_duckdb(Path(data)))
-    is_client = comes_from(data, "sqlalchemy", "google.cloud.bigquery")
+    is_client = comes_from(data, "sqlalchemy", "google.cloud.bigquery", "ibis.backends")
     return is_client or hasattr(type(data), "cursor")
 
 
@@ -68,6 +102,8 @@ def _open(
         return _on_engine(data, request, options, stack)
     if options.table is not None:
         raise DataError(NO_DATABASE)
+    if isinstance(data, Lazy):
+        return _lazy(data, request, options, in_memory, stack)
     if _is_saved_frame(data) or any(map(_is_saved_frame, items)):
         return _saved([data] if _is_saved_frame(data) else items)
     if listed_names(data):
@@ -80,6 +116,24 @@ def _open(
         from optvr.backends.embedded.files import open_frame
 
         source = open_frame(frame, request, stack)
+    source.glance = Glance.at_table(table, options.reading)
+    return source
+
+
+def _lazy(
+    table: Lazy, request: Request, options: Options, in_memory: bool, stack: ExitStack
+) -> Backend:
+    options.reading.refuse_layout("already a table")
+    if has_format_column(table.column_names):
+        return _saved([table.read(table.column_names)])
+    fits = in_memory or options.engine == "memory" or table.size() * len(request.columns) <= room()
+    if fits and options.engine != "duckdb":
+        frame = Frame.of_table(table.read(request.columns), request, options.reading)
+        source: Backend = MemorySource(TypedTable(frame, request.measures))
+    else:
+        from optvr.backends.embedded.files import open_lazy
+
+        source = open_lazy(table, request, options.reading, stack)
     source.glance = Glance.at_table(table, options.reading)
     return source
 

@@ -6,21 +6,23 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from optvr.backends.connections import connection_of, postgres_address
-from optvr.backends.embedded.files import Database, open_files, open_frame, open_relation
+from optvr.backends.embedded.files import Database, open_files, open_frame, open_lazy, open_relation
 from optvr.backends.engines.duckdb import embedded
 from optvr.backends.glance import Glance
 from optvr.backends.opening import NO_DATABASE, is_database, listed_names
 from optvr.backends.registry import engine_named, engine_of
 from optvr.backends.sql.source import SqlSource
+from optvr.backends.unwrapping import unwrapped
 from optvr.core.addresses import is_address
 from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError, OptvrWarning
 from optvr.core.read_options import ReadOptions
 from optvr.core.request import Request
 from optvr.readers.frame import Frame, column_names
+from optvr.readers.lazy import Lazy
 from optvr.readers.paths import find_files, partition_of
 
 
@@ -32,6 +34,10 @@ class Input:
     data: Any = field(repr=False)
     table: str | None
     reading: ReadOptions
+
+    @classmethod
+    def of(cls, title: str, data: object, table: str | None, reading: ReadOptions) -> Self:
+        return cls(title, *unwrapped(data, table), reading)
 
     @property
     def home(self) -> object:
@@ -78,6 +84,8 @@ class Together:
             return open_files(find_files(names), request, given.reading, *shared)
         if engine_of(given.data):
             return open_relation(given.data, request, Conventions(given.reading), *shared)
+        if isinstance(given.data, Lazy):
+            return open_lazy(given.data, request, given.reading, *shared)
         frame = Frame.of_table(given.data, request, given.reading, given.title)
         place = frame.place
         frame = replace(frame, place=lambda row: f"{given.title}, {place(row)}")

@@ -106,6 +106,12 @@ def is_duckdb(path: Path) -> bool:
         return file.read(12)[8:] == b"DUCK"
 
 
+def is_sqlite(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(16) == b"SQLite format 3\0"
+    return False
+
+
 def is_delimited(path: Path) -> bool:
     start, _ = load_bytes(path, 64)
     json = re.match(rb"(\xef\xbb\xbf)?\s*(\{|\[\s*\{)", start)

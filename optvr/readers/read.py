@@ -17,6 +17,7 @@ from optvr.readers.dialect import decode
 from optvr.readers.excel import read_workbook
 from optvr.readers.grid import Grid, joined
 from optvr.readers.jsonl import looks_like_json, read_json
+from optvr.readers.partitions import with_partition
 from optvr.readers.paths import is_delimited, partition_of
 from optvr.readers.stata import read_stata
 from optvr.readers.storage import binary_format, load_bytes
@@ -30,9 +31,13 @@ def read_grids(path: Path, request: Request, options: ReadOptions) -> Generator[
     if options.file_format not in (None, "csv") or not is_delimited(path):
         yield from _read(path, request, options, in_parts=True)
         return
-    for part in split_text(path, request.columns, options):
-        grid = _read_text(part.data, str(path), request, part.options, part.lines_left_out)
-        yield _checked(grid, request, options, at_end=part.is_last)
+
+    def parts(asked: Request) -> Iterator[Grid]:
+        for part in split_text(path, asked.columns, options):
+            grid = _read_text(part.data, str(path), asked, part.options, part.lines_left_out)
+            yield _checked(grid, asked, options, at_end=part.is_last)
+
+    yield from with_partition(parts, partition_of(path), request)
 
 
 def read_grid(path: Path, request: Request, options: ReadOptions) -> Grid:
@@ -60,13 +65,19 @@ def _read(path: Path, request: Request, options: ReadOptions, in_parts: bool) ->
     kind = options.file_format or binary_format(data, source)
     if kind in ("parquet", "arrow"):
         (grid,) = read_columnar(pa.BufferReader(data), kind, source, request.columns, partition)
-    elif kind == "xlsx":
-        grid = read_workbook(data, source, request, options)
-    elif kind == "stata":
-        grid = read_stata(data, source, request)
-    else:
-        grid = _read_text(data, source, request, options)
-    yield _checked(grid, request, options)
+        yield _checked(grid, request, options)
+        return
+
+    def whole(asked: Request) -> Iterator[Grid]:
+        if kind == "xlsx":
+            grid = read_workbook(data, source, asked, options)
+        elif kind == "stata":
+            grid = read_stata(data, source, asked)
+        else:
+            grid = _read_text(data, source, asked, options)
+        yield _checked(grid, asked, options)
+
+    yield from with_partition(whole, partition, request)
 
 
 def _read_text(

@@ -33,7 +33,7 @@ _FORMATS = {
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
     b"%PDF": "a PDF document",
-    b"SQLite format": "an SQLite database",
+    b"SQLite format": "an SQLite database, which must be given alone and uncompressed",
     b"$FL2": "an SPSS file",
     b"version https://git-lfs": "a Git LFS pointer to a file that was not fetched",
 }

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sqlite3
 import subprocess
 import sys
 import threading
@@ -148,10 +147,8 @@ def test_a_password_is_never_repeated(postgres_url, password):
 
 
 def test_an_unknown_driver_is_refused():
-    with (
-        closing(sqlite3.connect(":memory:")) as connection,
-        pytest.raises(DataError, match="sqlite"),
-    ):
+    connection = type("Connection", (), {"__module__": "pymysql.connections", "cursor": None})()
+    with pytest.raises(DataError, match="no SQL for a pymysql connection"):
         scan_of(connection, table="units")
 
 

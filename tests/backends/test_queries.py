@@ -1,5 +1,7 @@
 """The SQL that is written for others to run: its dialects, and the regression targets."""
 
+import importlib
+
 import duckdb
 import jax.numpy as jnp
 import numpy as np
@@ -104,10 +106,12 @@ def test_targets_for_each_arm_against_control(engine):
         data.createOrReplaceTempView(table)
         found = data.sparkSession.sql(query).toArrow().to_pandas()
     else:
-        cursor = data.execute(query)
-        found = pd.DataFrame(
-            cursor.fetchall(), columns=[column[0] for column in cursor.description]
-        )
+        if engine.name == "bigquery":
+            data = importlib.import_module("google.cloud.bigquery.dbapi").connect(data)
+        cursor = data if engine.name == "duckdb" else data.cursor()
+        cursor.execute(query)
+        names = [column[0].lower() for column in cursor.description]
+        found = pd.DataFrame(map(tuple, cursor.fetchall()), columns=names)
     assert_targets(found, "target_log rate", {"b", "None"})
 
 

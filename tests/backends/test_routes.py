@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import optvr
-from tests.backends.reference import WAREHOUSES, on
+from tests.backends.reference import on
 
 ROUTES = [
     (form, engine)
@@ -101,7 +101,7 @@ def test_an_effect(run, case):
     assert not any("true in no row" in warning for warning in result.warnings)
 
 
-@on("duckdb", "relation", *WAREHOUSES, "spark")
+@on("duckdb", "relation", "postgres", "spark")
 def test_the_effects_in_a_database(engine):
     for case, (columns, statistic, expected) in EFFECTS.items():
         data, options = engine(pa.table({"arm": ARMS, **columns}))

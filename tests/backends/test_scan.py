@@ -80,7 +80,7 @@ def test_a_unit_has_one_fold_whatever_its_type(scanned):
         assert [cell.fold for cell in scan.cells] == [fold_of(i, 3, 97) for i in ids]
 
 
-@on(*SQL_ENGINES)
+@on("duckdb", "postgres", "bigquery", "spark")  # Snowflake has no 32-bit floats.
 def test_types_of_labels_and_numbers(scanned):
     table = pa.table(
         {
@@ -134,7 +134,7 @@ def test_the_commonest_levels_with_ties_by_code_point(scanned):
     assert scan.features == tuple(Feature("city", "level", x) for x in [*sorted(levels)[:63], "é9"])
 
 
-@on(*WAREHOUSES)
+@on("postgres")
 def test_more_sums_than_postgres_has_columns(scanned):
     rng = np.random.default_rng(1)
     frame = experiment(600).assign(a=rng.integers(0, 42, 600), b=rng.integers(0, 42, 600))
@@ -143,7 +143,11 @@ def test_more_sums_than_postgres_has_columns(scanned):
 
 
 FAULTS = {
-    "absent": (lambda f: f.rename(columns={"x": "xx"}), {}, "no column `x`. Did you mean `xx`"),
+    "absent": (
+        lambda f: f.rename(columns={"x": "xx"}),
+        {},
+        "no column `x`. Did you mean `(xx|XX)`",
+    ),
     "repeated": (lambda f: f.assign(user=f.user % 2), {}, "`user` has duplicates: 2 units"),
     "no unit": (lambda f: f.assign(user=f.user.mask(f.index == 3)), {}, "'user' has missing"),
     "no cluster": (

@@ -37,12 +37,27 @@ def _engine():
     return wasm, language
 
 
+def _call(name, *messages):
+    return _engine()[0].call_grpc_func(f"ZetaSqlLocalService_{name}", *messages)
+
+
 class Client(bigquery.Client):
     def __init__(self):
-        self.tables, self.queries = {}, []
+        self.queries, self._tables, self._catalog = [], service.RegisterCatalogRequest(), None
+        functions = self._tables.simple_catalog.builtin_function_options
+        functions.language_options.CopyFrom(_engine()[1])
 
     def load(self, name, table):
-        self.tables[name] = (table.schema, _content(table))
+        self.close()
+        columns = self._tables.simple_catalog.table.add(name=name).column
+        for field in table.schema:
+            columns.add(name=field.name).type.type_kind = _kind(field.type)
+        self._tables.table_content[name].CopyFrom(_content(table))
+
+    def close(self):
+        if self._catalog is not None:
+            _call("UnregisterCatalog", service.UnregisterRequest(registered_id=self._catalog))
+        self._catalog = None
 
     def _ensure_bqstorage_client(self, *_):
         return None
@@ -51,21 +66,14 @@ class Client(bigquery.Client):
         self.queries.append(query)
         if len(query) > MOST_CHARACTERS:
             raise BadRequest("The query is too large.")
-        wasm, language = _engine()
-        request = service.EvaluateQueryRequest(sql=query)
-        request.options.language_options.CopyFrom(language)
+        if self._catalog is None:
+            answer = _call("RegisterCatalog", self._tables, service.RegisterResponse)
+            self._catalog = answer.registered_id
+        request = service.EvaluateQueryRequest(sql=query, registered_catalog_id=self._catalog)
+        request.options.language_options.CopyFrom(_engine()[1])
         request.options.default_timezone = "UTC"
-        request.simple_catalog.builtin_function_options.language_options.CopyFrom(language)
-        for name, (schema, content) in self.tables.items():
-            if name in query:
-                table = request.simple_catalog.table.add(name=name)
-                for field in schema:
-                    table.column.add(name=field.name).type.type_kind = _kind(field.type)
-                request.table_content[name].CopyFrom(content)
         try:
-            answer = wasm.call_grpc_func(
-                "ZetaSqlLocalService_EvaluateQuery", request, service.EvaluateQueryResponse
-            )
+            answer = _call("EvaluateQuery", request, service.EvaluateQueryResponse)
         except ServerError as error:
             raise BadRequest(str(error)) from None
         if len(answer.prepared.columns) > MOST_COLUMNS:

@@ -120,7 +120,8 @@ def emulator(name, package):
 
 @pytest.fixture
 def bigquery():
-    return emulator("bigquery", "zetasql").Client()
+    with closing(emulator("bigquery", "zetasql").Client()) as client:
+        yield client
 
 
 @pytest.fixture

@@ -14,7 +14,13 @@ from sqlglot import exp
 
 from optvr.backends.embedded.parquet import ParquetTable, in_place
 from optvr.backends.embedded.staging import Staged, Staging
-from optvr.backends.engines.duckdb import DuckDb, arrow_reader, duckdb_errors, embedded
+from optvr.backends.engines.duckdb import (
+    DuckDb,
+    arrow_reader,
+    duckdb_errors,
+    embedded,
+    temporary_files,
+)
 from optvr.backends.glance import Glance
 from optvr.core.columns.measures import Conventions
 from optvr.core.columns.names import locate
@@ -25,6 +31,7 @@ from optvr.core.request import Request
 from optvr.core.scan import MAX_LEVELS
 from optvr.readers.frame import Frame, to_arrow
 from optvr.readers.grid import Grid, row_numbers
+from optvr.readers.lazy import Lazy
 from optvr.readers.read import read_grids
 
 Database = tuple[Any, Path]  # what `embedded` gives, where several tables are to share it
@@ -75,6 +82,24 @@ def open_frame(
     return source
 
 
+def open_lazy(
+    table: Lazy,
+    request: Request,
+    options: ReadOptions,
+    stack: ExitStack,
+    shared: Database | None = None,
+) -> DuckDb:
+    def grids() -> Iterator[Grid]:
+        done = 0
+        for part in table.parts(request.columns):
+            frame = Frame.of_table(part, request, options)
+            columns = {name: to_arrow(values) for name, values in frame.columns.items()}
+            yield Grid(table.title, "row", row_numbers(frame.rows) + done, columns)
+            done += frame.rows
+
+    return _open(table.title, grids, request, Conventions(options), stack, shared)
+
+
 def open_relation(
     relation: Any,
     request: Request,
@@ -120,7 +145,8 @@ def _open(
     if isinstance(table, ParquetTable):
         staged = Staged(table, conventions, ())
     else:
-        staged = Staging(table, request, conventions, Path(mkdtemp(dir=folder))).run()
+        with temporary_files():
+            staged = Staging(table, request, conventions, Path(mkdtemp(dir=folder))).run()
     if not any(piece.rows for piece in staged.table.pieces):
         raise DataError(f"{title} has a header but no rows, so every arm is empty.")
     return stack.enter_context(closing(Embedded(connection, title, staged, request)))

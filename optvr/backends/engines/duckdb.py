@@ -1,6 +1,9 @@
 """DuckDB: the user's own connection, or the embedded database that reads files."""
 
+import os
 import re
+import shutil
+import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -8,7 +11,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, Self, TypeVar
 
 import duckdb
@@ -50,6 +52,7 @@ _KINDS: Mapping[Kind, str] = {
 }
 _MEGABYTES_A_THREAD = 256
 _LEAST_MEGABYTES = 768
+_ROOM = "Free some space in the temporary folder, or set TMPDIR to a folder that has more."
 
 
 class DuckDb(SqlSource):
@@ -192,7 +195,9 @@ def embedded(
     megabytes = (
         max(_LEAST_MEGABYTES, _MEGABYTES_A_THREAD * cores()) * (1 + joins) + sums * cores() // 8
     )
-    with TemporaryDirectory(prefix="optvr-") as folder:
+    with temporary_files():
+        temporary = tempfile.TemporaryDirectory(prefix="optvr-")
+    with temporary as folder:
         with duckdb_errors():
             connection = duckdb.connect(str(database or ":memory:"), read_only=bool(database))
         with connection:
@@ -214,7 +219,28 @@ def duckdb_errors() -> Iterator[None]:
         causes = error, error.__cause__, error.__context__
         if any(isinstance(e, duckdb.InterruptException | KeyboardInterrupt) for e in causes):
             raise KeyboardInterrupt from None
-        raise DataError(f"DuckDB stopped, so there is no result: {first_line(error)}.") from None
+        # DuckDB gives no code for a full disk, and writes only to its temporary folder.
+        is_full = isinstance(error, duckdb.IOException | duckdb.OutOfMemoryException)
+        advice = f" {_ROOM}" * (is_full and _is_short_of_room())
+        reason = f"DuckDB stopped, so there is no result: {first_line(error)}."
+        raise DataError(reason + advice) from None
+
+
+@contextmanager
+def temporary_files() -> Iterator[None]:
+    """Readers report their own files, so any failure that is left is the temporary folder's."""
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else first_line(error)
+        folder = tempfile.tempdir or "of this machine"
+        raise DataError(
+            f"The temporary folder {folder} cannot be written: {reason}. {_ROOM}"
+        ) from None
+
+
+def _is_short_of_room() -> bool:
+    return shutil.disk_usage(tempfile.gettempdir()).free < _LEAST_MEGABYTES * 2**20
 
 
 def arrow_reader(relation: Any) -> pa.RecordBatchReader:

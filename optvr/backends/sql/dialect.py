@@ -40,7 +40,7 @@ BOUNDED = (
     "CASE WHEN ABS(a) < 1e-150 THEN 0 WHEN ABS(a) > 1e149 THEN CAST('inf' AS DOUBLE) ELSE a END"
 )
 
-_QUERY = re.compile(r"(?is)(?:\s|--[^\n]*|/\*.*?\*/|\()*(select\b.*\S|(with|from)\s.*\S)")
+_QUERY = re.compile(r"(?is)(?:\s|--[^\n]*|/\*.*?\*/|\()*+(select[\s*(].*|(with|from)\s.*)")
 _NAME_PART = re.compile(r'"((?:[^"]|"")+)"|([^."]+)')
 
 
@@ -163,7 +163,7 @@ def _parsed(template: str, dialect: str) -> Sql:
 def is_query(table: str) -> bool:
     """A name such as `with discount` or `select` is no query."""
     words = re.findall(r"(?i)\b(?:select|from)\b", table)
-    return bool(words and _QUERY.fullmatch(table.strip())) and not table.isidentifier()
+    return bool(words and _QUERY.fullmatch(table.strip()))
 
 
 def described(table: str) -> str:

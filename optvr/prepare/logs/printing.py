@@ -19,6 +19,7 @@ from optvr.prepare.logs.tables import Inputs, Timed
 from optvr.prepare.logs.times import Times
 from optvr.prepare.logs.totals import covariate, totals_query, totals_table
 from optvr.prepare.logs.units import Units, histories
+from optvr.prepare.source import unbounded
 from optvr.readers.paths import find_files, is_delimited, is_parquet
 
 _FIRST, _TOTALS = "optvr_first_exposures", "optvr_totals"
@@ -39,7 +40,7 @@ def query_of(units: Units) -> str:
     return _written(queries, units.columns, features)
 
 
-def blind_query(inputs: Inputs, dialect: Dialect) -> str:
+def blind_query(inputs: Inputs, dialect: Dialect, *, uncapped: bool = False) -> str:
     """For tables that cannot be reached from here. Each is known by its `table`, or its name."""
     found, named = dict[str | None, Timed](), inputs.tables
     requests = {name: (inputs.of_log(name, ())[0], log.time) for name, log in inputs.logs.items()}
@@ -57,10 +58,11 @@ def blind_query(inputs: Inputs, dialect: Dialect) -> str:
     queries = Queries(inputs, found[None], logs, start, double(end) if end else _last(found))
     features = {name: e for own in histories(queries).values() for name, e in own.features.items()}
     features = {name: expr for name, expr in features.items() if not _needs_data(expr)}
-    for column in filter(_needs_data, log_columns(*inputs.request.responses)):
+    for column in filter(_needs_data, () if uncapped else log_columns(*inputs.request.responses)):
         raise DataError(f"`{column.text}` needs a look at the events first. Give the data too.")
     columns = log_columns(*inputs.request.responses, *features.values())
-    return _ASSUMED + _written(queries, {own.name: own for own in columns}, features)
+    plain = (replace(c, value=unbounded(c.value), among=unbounded(c.among)) for c in columns)
+    return _ASSUMED + _written(queries, {own.name: own for own in plain}, features)
 
 
 def _written(

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
+from functools import cached_property
 from typing import cast
 
 from optvr.backends.opening import is_database
@@ -80,16 +81,18 @@ class Inputs:
         """The options `start` and `end`, as moments."""
         return [to_moment(own) if own else None for own in self.options.instants]
 
-    @property
+    @cached_property
     def tables(self) -> dict[str | None, Input]:
         """Each log by its name, and any exposures under None."""
         options, found = self.options, dict[str | None, Input]()
         if self.has_exposures:
-            found[None] = Input("The table of exposures", self.data, options.table, options.reading)
+            found[None] = Input.of(
+                "The table of exposures", self.data, options.table, options.reading
+            )
         for name, log in self.logs.items():
             shared = {key: getattr(options.reading, key) for key in ("decimal", "date_order")}
             reading = ReadOptions.of({**shared, **(log.read_options or {})})
-            found[name] = Input(f"The log `{name}`", log.data, log.table, reading)
+            found[name] = Input.of(f"The log `{name}`", log.data, log.table, reading)
         return found
 
     def of_exposures(self, borrowed: Iterable[Outcome]) -> Request:

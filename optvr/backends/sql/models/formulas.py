@@ -79,7 +79,8 @@ def forest(trees: Sequence[np.ndarray], inputs: Sequence[tuple[str, float]]) -> 
             # The smaller side is nested, so the depth grows with the logarithm of the rows.
             sides = [("<=", node["left"]), (">", node["right"])]
             (sign, nested), (_, place) = sorted(sides, key=lambda side: nodes[side[1]]["count"])
-            cut = number(node["num_threshold"] - origin)
+            # A cut may be a value that many rows hold, so it must not be rounded down.
+            cut = number((exact := node["num_threshold"] - origin) + 1e-6 * abs(exact))
             branches.append(f"WHEN {x}{sign}{cut} THEN {branch(nodes, nested)}")
         return _case(branches, number(round(node["value"] / step)))
 

@@ -14,8 +14,7 @@ from optvr.learners.smooth import Smooth
 from optvr.learners.stack import LEVELS, SMOOTH, Stack
 from optvr.learners.trees import Trees
 
-# A curve that is off by this share of the noise adds less than 0.1% to the variance.
-_TOLERANCE = 0.03
+_TOLERANCE = 0.01  # how far off a curve may be, as a share of the noise
 _SIGNS: Mapping[np.ufunc, str] = {np.multiply: "*", np.add: "+", np.subtract: "-"}
 _STANDARDIZED, _BLENDED, _FIRST_ROUND, _LAST = 0, 1, 2, 100
 
