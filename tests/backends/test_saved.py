@@ -74,7 +74,10 @@ SAVERS = {
     "upper case, shuffled": lambda frame, path: frame.rename(columns=str.upper)[::-1],
     "parquet": lambda frame, path: frame.to_parquet(path) or path,
     "csv": lambda frame, path: frame.to_csv(path) or path,
-    "csv through pandas": lambda frame, path: frame.to_csv(path) or pd.read_csv(path),
+    # The default parser of pandas 2 may change a number's last bit, which is 1e-7 in `huge`.
+    "csv through pandas": lambda frame, path: (
+        frame.to_csv(path) or pd.read_csv(path, engine="pyarrow")
+    ),
     "european csv": lambda frame, path: (
         frame.to_csv(path, sep=";", decimal=",", encoding="utf-16") or path
     ),
