@@ -89,13 +89,23 @@ def compile_metric(
 ) -> Metric:
     """Verify a metric and derive its optimal adjustment.
 
-    `f` and `h` are text, sympy expressions or jax functions, in any mix. `f` may also be a
-    statistic, or a whole spec as a dict, to which the other arguments add. `g_size` is the length
-    of a vector g in a jax `h`, where indexing does not show it. `time_limit` bounds the work of
-    each pass, to about so many seconds of an idle core.
+    A metric whose feasibility is conditional or undecided compiles with an `OptvrWarning`.
 
-    Raises `SpecError`, `CancellationError` or `InfeasibleError`. A metric whose feasibility is
-    conditional or undecided compiles with an `OptvrWarning`.
+    Args:
+        f: A statistic such as "mean(spend)", a whole spec as a dict, or the effect as a function
+            of the arms' means, in text, sympy or jax. The other arguments add to a spec.
+        h: The adjusted estimate, in text, sympy or jax. The default is `f - g1 + g0`.
+        responses: The columns whose means f uses, or a dict of names and per-unit expressions.
+        positive: The responses whose means are known to be above 0.
+        name: What results call the metric. By default it is made from the columns.
+        null_value: The value that means no effect, if f is not a constant at equal arms.
+        g_size: The length of a vector g in a jax `h`, where indexing does not show it.
+        time_limit: The work allowed for each pass, in about so many seconds of an idle core.
+
+    Raises:
+        SpecError: The metric cannot be read or used.
+        CancellationError: h would bias the estimate.
+        InfeasibleError: No optimal g exists for this h.
     """
     if g_size is not None and g_size not in range(1, limits.G_COMPONENTS + 1):
         raise SpecError(f"g_size must be a whole number from 1 to {limits.G_COMPONENTS}.")

@@ -61,8 +61,17 @@ def aa(
 ) -> Records[ErrorRates]:
     """Split the data at random many times, and report how often and how far the analysis errs.
 
-    With `variant` and `control`, only the control arm of a past experiment is used. With `events`
-    and no data, the logs' last complete window is. The other options are as for `analyze`.
+    Options that are not listed here are as for `analyze`.
+
+    Args:
+        data: Past data, which needs no arms. With `variant` and `control`, only that arm is used.
+            With `events` and None here, the logs' last complete window is.
+        metrics: Compiled metrics, statistics, specs as dicts, or paths to spec files.
+        splits: How many times the arms are drawn.
+        treated_share: The share of the units that each split calls treated.
+
+    Returns:
+        The `ErrorRates` of each metric.
     """
     splitting = Splitting(splits=splits, treated_share=treated_share)
     options = Options(

@@ -70,13 +70,25 @@ def plan(
     read_options: Mapping[str, object] | None = None,
     progress: Progress | None = None,
 ) -> Records[Plan]:
-    """From past data with no arms, what each set of covariates would save.
+    """Size an experiment from past data, with each set of covariates and without any.
 
-    `covariates` is one set of columns, or a dict of sets by name. Give `effect` (the distance
-    from no effect, on the metric's scale, as 0.05 or "5%") to get the sample size, `n` (units in
-    all the `arms`) to get the detectable effect, or both to get the power. Either may be a list.
-    With neither, `n` is the data's size. With `events` and no data, the logs' last complete
-    window stands for the experiment. The other options are as for `analyze` and `aa`.
+    Give `effect` to get the sample size, `n` to get the detectable effect, or both to get the
+    power. With neither, `n` is the data's size. Options that are not listed here are as for
+    `analyze`.
+
+    Args:
+        data: Past data, which needs no arms. With `variant` and `control`, only that arm is used.
+            With `events` and None here, the logs' last complete window stands for the experiment.
+        metrics: Compiled metrics, statistics, specs as dicts, or paths to spec files.
+        covariates: One set of columns, or a dict of sets by name.
+        effect: The distance from no effect on the metric's scale, as 0.05 or "5%", or a list.
+        n: The units in all the arms together, or a list of such sizes.
+        power: The power to aim for.
+        arms: The number of arms, including the control.
+        treated_share: A treatment arm's share of the units in that arm and the control.
+
+    Returns:
+        A `Plan` for each metric, set of covariates, effect and size.
     """
     sizing = Sizing(effect=effect, n=n, power=power, arms=arms, treated_share=treated_share)
     sets = _covariate_sets(covariates)

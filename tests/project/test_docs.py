@@ -1,9 +1,12 @@
-"""The README and the manual: their examples run, and their links and codes are right."""
+"""The README and the manual: their examples print what they show, and their links are right."""
 
+import contextlib
+import io
 import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +18,7 @@ from optvr.cli import cli
 
 ROOT = Path(__file__).parents[2]
 DIAGNOSTICS = ROOT / "docs" / "diagnostics.md"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 UNFINISHED = ("undecided", "cancellation-undecided")  # A short time limit may give both.
 CODES = dict(
     re.findall(r"^### (\S+)\n(.*?)(?=^##|\Z)", DIAGNOSTICS.read_text("utf-8"), re.M | re.S)
@@ -37,23 +40,85 @@ def shop(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if p != DIAGNOSTICS], ids=lambda page: page.name)
-def test_examples_run(page, shop, monkeypatch):
-    monkeypatch.chdir(shop)
-    namespace = {}
-    for language, code in blocks(page.read_text("utf-8")):
-        commands = []
-        if language == "python":
+def steps(page):
+    """Each block of a page, with the text directly below it that shows its output, or None."""
+    pattern = r"^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return [found.groups() for found in re.finditer(pattern, page.read_text("utf-8"), re.M | re.S)]
+
+
+def run_block(language, code, namespace, status=0):
+    """Do with a block what a reader would, and return what it prints."""
+    commands, printed = [], io.StringIO()
+    if language == "python":
+        with contextlib.redirect_stdout(printed):
             exec(code, namespace)
-        elif language == "sh":
-            commands = [shlex.split(line) for line in code.replace("\\\n", " ").splitlines()]
-        elif language == "yaml" and "OPTVR_REPOSITORY" not in code:
-            Path("example.yaml").write_text(code)
-            commands = [["optvr", "check", "--strict", "example.yaml"]]
-        for program, *arguments in commands:
-            if program == "optvr":
-                run = optvr(*arguments)
-                assert run.exit_code == 0, run.output
+    elif language == "sh":
+        lines = code.replace("\\\n", " ").splitlines()
+        commands = [shlex.split(line, comments=True) for line in lines if line.startswith("optvr ")]
+    elif language == "yaml" and (named := re.match(r"# (\S+\.yaml)\n", code)):
+        Path(named[1]).write_text(code)
+    elif language == "yaml" and "OPTVR_REPOSITORY" not in code:
+        Path("example.yaml").write_text(code)
+        commands = [["optvr", "check", "--strict", "example.yaml"]]
+    for _, *arguments in commands:
+        run = optvr(*arguments)
+        assert run.exit_code == status, run.output
+        printed.write(run.stdout)
+    return printed.getvalue()
+
+
+def shows(shown, printed):
+    """Whether the lines are the same, where a line of `...` stands for any lines."""
+    pattern = "".join(
+        r"(?:.*\n)*" if line.strip() == "..." else re.escape(line.rstrip()) + r" *\n"
+        for line in shown.splitlines()
+    )
+    return re.fullmatch(pattern, printed) is not None
+
+
+def test_shown_output_must_match():
+    assert shows("a\n...\nd\n", "a\nb\nc\nd\n")
+    assert not shows("a\nd\n", "a\nb\nd\n")
+    assert not shows("...\n+4.8%\n", "a\n+4.9%\n")
+    assert not shows("a\n", "a\nb\n")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p != DIAGNOSTICS], ids=lambda page: page.name)
+def test_examples_run(page, shop, tmp_path, monkeypatch):
+    if page.name not in ("README.md", "tutorial.md"):  # These begin in an empty folder.
+        shutil.copytree(shop, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
+    namespace = {}
+    for language, code, shown in steps(page):
+        is_rejected = shown is not None and "error[" in shown
+        printed = run_block(language, code, namespace, status=int(is_rejected))
+        assert shown is None or shows(shown, printed), f"{code}\nprints\n\n{printed}"
+
+
+def table(page, first_column):
+    """The first table under that heading, as each row's cells by their headings."""
+    found = re.search(rf"^\| {first_column} \|.*?\n\n", page.read_text("utf-8"), re.M | re.S)
+    head, _, *rows = (re.split(r" *\| *", row)[1:-1] for row in found[0].strip().splitlines())
+    return {row[0]: dict(zip(head[1:], row[1:], strict=True)) for row in rows}
+
+
+def test_the_readme_repeats_the_benchmarks():
+    measured = table(ROOT / "docs" / "benchmarks.md", "world")
+    repeated = table(ROOT / "README.md", "simulated data")
+    names = {"CUPED": "tea-tasting", "optvr": "auto", "least possible": "oracle"}
+    assert repeated
+    for world, row in repeated.items():
+        assert row == {method: measured[world][names.get(method, method)] for method in row}
+
+
+def test_growthbook_metrics_have_their_equivalents(shop, monkeypatch):
+    cells = [row["optvr"] for row in table(ROOT / "docs" / "migrating.md", "GrowthBook").values()]
+    statistics = re.findall(r"`(\w+\(.*?\))`", " ".join(cells))
+    monkeypatch.chdir(shop)
+    flags = [f"--metrics={statistic}" for statistic in statistics]
+    run = optvr("analyze", "shop/experiment.yaml", *flags, "--history=none", "--format=json")
+    assert [row["reason"] for row in json.loads(run.stdout)["results"]] == [None] * len(statistics)
 
 
 def check(language, example, folder):
