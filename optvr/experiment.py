@@ -86,9 +86,12 @@ class Experiment:
             return side_by_side(to_pandas(units.load(*own), own[1]) for own in requests)
 
     def analyze(self) -> Results:
-        options, analysis = self._run()
+        options, (estimates, checks, timeline) = self._run()
         by_name = {metric.name: metric for metric in self.metrics}
-        return Results(*analysis, by_name, options.correction, self.inputs, vars(options))
+        settings = {**vars(options), "data": self.data}
+        return Results(
+            estimates, checks, by_name, options.correction, self.inputs, settings, timeline
+        )
 
     def estimate(self) -> Result:
         """The one result of one metric and two arms."""
@@ -99,7 +102,7 @@ class Experiment:
         (estimate,) = self._run(one_treatment=True)[1].estimates
         if estimate.reason:
             raise UndefinedError(estimate.reason)
-        return Results([estimate], (), {})[0]
+        return Results([estimate], (), {estimate.metric: self.metrics[0]})[0]
 
     def target(self) -> Floats:
         """The regression target of one metric on each row; NaN on the rows of other arms."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
@@ -10,12 +11,16 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from optvr.core.scan import Label
 from optvr.inference.result import Check, Estimate
-from optvr.report import exports, layout, records, terminal
-from optvr.report.overview import SHOWN_SETTINGS, Overview, arrange
+from optvr.inference.timeline import Timeline
+from optvr.report import exports, layout, markdown, records, terminal
+from optvr.report.overview import Overview, arrange
+from optvr.report.provenance import provenance_of
+from optvr.report.reading import Reading, reading_of
 from optvr.report.writing import PathLike, write_output
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
     from _typeshed import DataclassInstance
     from rich.console import Console, ConsoleOptions
     from rich.text import Text
@@ -27,6 +32,8 @@ T = TypeVar("T", bound="DataclassInstance")
 
 class Result(Estimate):
     """One metric, for one arm against control, in one segment."""
+
+    _reading = Reading()  # It is no field, and lets a lone result show itself as its metric says.
 
     def to_dict(self) -> exports.Record:
         """Every field but `predictions`, as plain Python values."""
@@ -54,6 +61,18 @@ class _Table(Sequence[T]):
         """CSV with the columns of `to_pandas`, also written to `path` if there is one."""
         return self._save(exports.csv_text(self._records()), path)
 
+    def to_markdown(self, path: PathLike | None = None) -> str:
+        """Markdown for a pull request or a chat, also written to `path` if there is one."""
+        return self._save(self._markdown(), path)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row a result and one column a field, plus a column for each segmenting column."""
+        return exports.data_frame(self._records(), self._kind())
+
+    def to_polars(self) -> pl.DataFrame:
+        """The columns of `to_pandas`, with a mapping as JSON text. It needs polars."""
+        return exports.polars_frame(self._records(), self._kind())
+
     def __len__(self) -> int:
         return len(self._rows)
 
@@ -74,6 +93,12 @@ class _Table(Sequence[T]):
     def _records(self) -> list[exports.Record]:
         return [exports.to_record(row) for row in self._rows]
 
+    def _kind(self) -> type | None:
+        return type(self._rows[0]) if self._rows else None
+
+    @abstractmethod
+    def _markdown(self) -> str: ...
+
     @abstractmethod
     def _lines(self, width: int) -> list[Text]: ...
 
@@ -83,7 +108,7 @@ class Results(_Table[Result]):
 
     `results["spend"]` and `results["spend", "B"]` pick by metric and by arm. They give the
     `Result` where just one matches, and otherwise the matches as `Results`.
-    `settings` are the arguments of `analyze`, from which the report names the columns used.
+    `settings` are the arguments of `analyze`, which the report lists. None of them is kept.
     """
 
     def __init__(
@@ -94,12 +119,14 @@ class Results(_Table[Result]):
         correction: str | None = None,
         inputs: Sequence[PathLike] = (),
         settings: Mapping[str, object] | None = None,
+        timeline: Timeline | None = None,
     ) -> None:
-        super().__init__(map(_as_result, results), inputs)
+        readings = {name: reading_of(metric) for name, metric in metrics.items()}
+        super().__init__((_as_result(own, readings.get(own.metric)) for own in results), inputs)
         self.checks = tuple(checks)
         self.metrics = dict(metrics)
         self.correction = correction
-        self._settings = {key: (settings or {}).get(key) for key in SHOWN_SETTINGS}
+        self._provenance, self._timeline = provenance_of(settings or {}), timeline
 
     @overload
     def __getitem__(self, key: int) -> Result: ...
@@ -122,16 +149,12 @@ class Results(_Table[Result]):
     def __contains__(self, key: object) -> bool:
         return bool(self._matches(key)) if isinstance(key, str | tuple) else key in self._rows
 
-    def to_pandas(self) -> pd.DataFrame:
-        """One row a result and one column a field, plus a column for each segmenting column."""
-        return exports.data_frame(self._records(), Estimate)
-
     def to_html(self, path: PathLike | None = None, *, title: str = "Experiment results") -> str:
         """The self-contained report, also written to `path` if there is one."""
         from optvr.report.html import report_page
 
-        names = list(dict.fromkeys(source.name for source in self.inputs))
-        return self._save(report_page(self._overview(), title, names, self._settings), path)
+        facts, options = self._provenance.facts(self.inputs), self._provenance.options
+        return self._save(report_page(self._overview(), title, facts, options), path)
 
     def _repr_html_(self) -> str:
         from optvr.report.html import results_fragment
@@ -144,12 +167,22 @@ class Results(_Table[Result]):
         return [row for row in rows if all(arm in (row.variant, str(row.variant)) for arm in arms)]
 
     def _subset(self, results: Sequence[Result]) -> Results:
-        return Results(
-            results, self.checks, self.metrics, self.correction, self.inputs, self._settings
-        )
+        subset = copy.copy(self)
+        subset._rows = tuple(results)
+        return subset
 
     def _overview(self) -> Overview:
-        return arrange(self._rows, self.checks, self.metrics, self.correction)
+        readings = {row.metric: row._reading for row in self._rows}
+        return arrange(
+            self._rows, self.checks, self.metrics, readings, self.correction, self._timeline
+        )
+
+    def _kind(self) -> type:
+        return Estimate
+
+    def _markdown(self) -> str:
+        facts, options = self._provenance.facts(self.inputs), self._provenance.options
+        return markdown.results_markdown(self._overview(), facts, options)
 
     def _document(self) -> exports.Record:
         return super()._document() | {"checks": [exports.to_record(c) for c in self.checks]}
@@ -174,14 +207,13 @@ class Records(_Table[T]):
     def __getitem__(self, key: int | slice) -> T | Records[T]:
         return Records(self._rows[key], self.inputs) if isinstance(key, slice) else self._rows[key]
 
-    def to_pandas(self) -> pd.DataFrame:
-        """One row a record and one column a field."""
-        return exports.data_frame(self._records(), type(self._rows[0]) if self._rows else None)
-
     def _repr_html_(self) -> str:
         from optvr.report.html import blocks_fragment
 
         return blocks_fragment(self._blocks())
+
+    def _markdown(self) -> str:
+        return markdown.blocks_markdown(self._blocks())
 
     def _blocks(self) -> list[records.Block]:
         return [records.to_block(record) for record in self._records()]
@@ -190,7 +222,9 @@ class Records(_Table[T]):
         return records.block_lines(self._blocks(), width)
 
 
-def _as_result(estimate: Estimate) -> Result:
-    if isinstance(estimate, Result):
+def _as_result(estimate: Estimate, reading: Reading | None) -> Result:
+    if isinstance(estimate, Result) and reading is None:
         return estimate
-    return Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
+    result = Result(**{field.name: getattr(estimate, field.name) for field in fields(estimate)})
+    object.__setattr__(result, "_reading", reading or Reading())
+    return result

@@ -77,7 +77,7 @@ def _introduction(users: int) -> str:
     text = (
         f"A simulated shop shows {users:,} users its old page or a new one, and logs their orders "
         f"and visits. The true effects are {truths}. Each estimate uses the users' history in "
-        "those logs to remove noise; below it is the same estimate without."
+        "those logs to remove noise."
     )
     return textwrap.fill(text, 79) + "\n"
 

@@ -120,7 +120,8 @@ def file(name: str, help: str) -> Flag:
 
 
 def output() -> list[Flag]:
-    styles, default = ("text", "json", "csv"), "text, or what the name of --output ends in"
+    styles = ("text", "json", "csv", "markdown")
+    default = "text, or what the name of --output ends in"
     return [
         flag("--format", rules.choice(styles), f"The default is {default}.", key="output_format"),
         file("--output", "Write the results here instead of printing them."),

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from optvr.metric import Metric
     from optvr.results import Records, Results
 
+_FORMATS = {".json": "json", ".csv": "csv", ".md": "markdown", ".markdown": "markdown"}
 _NOT_ARGUMENTS = ("specs", "select", "bind", "output", "output_format")
 
 
@@ -35,7 +36,12 @@ class Destination:
         if self.output_format == "text" and self.output is None:
             show(results)
             return
-        render = {"json": results.to_json, "csv": results.to_csv}.get(self.output_format)
+        renderers = {
+            "json": results.to_json,
+            "csv": results.to_csv,
+            "markdown": results.to_markdown,
+        }
+        render = renderers.get(self.output_format)
         text = render() if render else f"{results}\n"
         if self.output is None:
             click.echo(text.encode(errors="backslashreplace"), nl=False)
@@ -149,9 +155,10 @@ def _format_of(output: str | None) -> str:
     suffix = Path(output or "").suffix.lower()
     if suffix in (".html", ".htm", ".xlsx", ".parquet", ".pdf"):
         raise click.UsageError(
-            f"--output writes text, JSON or CSV, not {suffix}. For HTML, analyze has --report."
+            f"--output writes text, JSON, CSV or Markdown, not {suffix}. For HTML, analyze has "
+            "--report."
         )
-    return suffix[1:] if suffix in (".json", ".csv") else "text"
+    return _FORMATS.get(suffix, "text")
 
 
 def _selected(metrics: dict[str, Metric], names: Sequence[str]) -> dict[str, Metric]:

@@ -18,12 +18,16 @@ SPECS: list[dict[str, Any]] = [
         "description": "Spend per user over four weeks.",
         "statistic": "mean(spend)",
         "effect": "lift",
+        "format": "$",
+        "better": "higher",
     },
     {
         "name": "conversion",
         "description": "Orders per product view.",
         "statistic": "mean(orders) / mean(views)",
         "effect": "lift",
+        "format": "percent",
+        "better": "higher",
     },
     {
         "name": "view_trend",

@@ -31,9 +31,24 @@ EXPERIMENT: dict[str, Any] = {
     },
     "window": "14d",
     "metrics": [
-        {"name": "revenue", "statistic": "mean(orders.sum(amount))"},
-        {"name": "conversion", "statistic": "mean(orders.count()) / mean(visits.count())"},
-        {"name": "median_order", "statistic": "median(orders.amount)"},
+        {
+            "name": "revenue",
+            "statistic": "mean(orders.sum(amount))",
+            "format": "$",
+            "better": "higher",
+        },
+        {
+            "name": "conversion",
+            "statistic": "mean(orders.count()) / mean(visits.count())",
+            "format": "percent",
+            "better": "higher",
+        },
+        {
+            "name": "median_order",
+            "statistic": "median(orders.amount)",
+            "format": "$",
+            "better": "higher",
+        },
     ],
 }
 

@@ -20,20 +20,29 @@ from optvr.inference.variance import SIGNS, covariance, mean_weights
 
 @dataclass(frozen=True)
 class Adjustment:
-    """`weights` make v_g g out of the model's parts and the common line."""
+    """`weights` make v_g g out of the model's parts and the common line, or out of a given g.
+
+    `is_shared` says whether a ratio's adjustment is shared between the arms, as in `scale_for`.
+    """
 
     contrast: Contrast
     weights: Sequence[float] = ()
     r_squared: float | None = None
     blend: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    is_shared: bool = False
+
+    @property
+    def linear_weights(self) -> Floats:
+        """The `weights` before a ratio's control is moved."""
+        return np.array(self.weights) * self.contrast.scale.baseline
 
 
 def with_given_g(comparison: Comparison, plain: Contrast) -> Adjustment:
     found, bend, v_g = _apply_h(comparison, comparison.terms, float(comparison.origin[-1]))
     arms = comparison.terms.transform(np.diag([*[1.0] * comparison.p, v_g]))
     scale, _ = scale_for(comparison, arms, found.effect)
-    return _checked(Adjustment(replace(found, scale=scale)), plain, bend)
+    return _checked(Adjustment(replace(found, scale=scale), [v_g]), plain, bend)
 
 
 def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustment:
@@ -57,6 +66,7 @@ def with_fitted_g(fit: CrossFit, plain: Contrast, options: Options) -> Adjustmen
         (weights / scale.baseline).tolist(),
         float((2 * shared - own) / total) if is_held_out else None,
         dict(zip(parts, shown.tolist(), strict=True)),
+        is_shared=is_shared,
     )
     return _checked(adjustment, plain, bend)
 

@@ -16,11 +16,13 @@ from optvr.inference.arms import arms_of, choose_arms, listed, lookalikes
 from optvr.inference.checks import Balance, covariate_balance, repeated_ids, sample_ratio
 from optvr.inference.comparison import Pair, pairs_of
 from optvr.inference.corrections import corrected
+from optvr.inference.dates import Dates
 from optvr.inference.estimate import Row, to_row
 from optvr.inference.heterogeneity import heterogeneity
 from optvr.inference.missing import complete_scans, dropped_rows, require_complete, without_arm
 from optvr.inference.result import Check, Estimate
 from optvr.inference.stages import Attempt, Solution, Task, fits_in_sample, solve
+from optvr.inference.timeline import Timeline
 from optvr.learners.base import Learner
 from optvr.learners.registry import learner_for
 
@@ -30,6 +32,7 @@ _FEWEST_TO_CROSS_FIT = 100
 class Analysis(NamedTuple):
     estimates: list[Estimate]
     checks: list[Check]
+    timeline: Timeline | None = None
 
 
 class Part(NamedTuple):
@@ -66,8 +69,12 @@ def analyze_part(
     request: Request,
     options: Options,
     one_treatment: bool = False,
+    dates: Dates | None = None,
 ) -> Part:
-    """With `one_treatment`, more arms than two are refused before any model is fitted."""
+    """With `one_treatment`, more arms than two are refused before any model is fitted.
+
+    With `dates`, each row also gets its effect by date, from the first draw of the folds.
+    """
     learner = learner_for(options.learner, has_rows=source.gives_rows)
     _require_support(source, learner, options)
     if request.covariates and options.folds is None:
@@ -81,7 +88,7 @@ def analyze_part(
         require_complete(source, scan, arms)
     ratio = sample_ratio(scan, options.shares)
     run = _Run(source, metrics, arms, options, learner, count(1))
-    repeats = [run.attempts(scan)]
+    repeats = [run.attempts(scan, dates)]
     for repeat in range(1, options.repeats if request.covariates else 1):
         repeats.append(run.attempts(source.scan(replace(request, seed=request.seed + repeat))))
     balances = {(a.task.pair.segment, a.task.pair.arms): a.balance for a in repeats[0] if a.balance}
@@ -117,7 +124,7 @@ class _Run:
     learner: Learner
     fitted: Iterator[int]
 
-    def attempts(self, scan: Scan) -> list[Attempt]:
+    def attempts(self, scan: Scan, dates: Dates | None = None) -> list[Attempt]:
         """One for each metric, segment and treatment, in that order."""
         scans = complete_scans(self.source, scan, self.arms)
         distinct = {id(own): own for own, _ in scans}
@@ -137,7 +144,7 @@ class _Run:
         solved = {}
         for key, own in distinct.items():
             shared = [task for task in tasks if task.scan is own]
-            solved[key] = iter(solve(self.source, shared, self.options, self.learner, tick))
+            solved[key] = iter(solve(self.source, shared, self.options, self.learner, tick, dates))
         return [next(solved[id(task.scan)]) for task in tasks]
 
     def _pairs(self, scan: Scan) -> list[Pair]:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from itertools import compress
 from math import ceil, prod
 
 import numpy as np
@@ -62,11 +61,15 @@ class Pair:
         is_kept = self.by_stratum(scan.units[self.cells]).min(axis=1) > 0
         if is_kept.all() or not is_kept.any():
             return self
-        kept, rows = is_kept[self.index[0]], scan.units + scan.tables[0].missing
-        index = np.vstack([(np.cumsum(is_kept) - 1)[self.index[0]], self.index[1:]])[:, kept]
-        strata = list(compress(self.strata, is_kept))
-        pair = replace(self, strata=strata, cells=self.cells[kept], index=index)
+        pair, rows = self.among(is_kept[self.index[0]]), scan.units + scan.tables[0].missing
         return replace(pair, unmatched=tuple((self.by_arm(rows) - pair.by_arm(rows)).tolist()))
+
+    def among(self, kept: Mask) -> Pair:
+        """With only these of its `cells`, and the strata that they lie in."""
+        present, stratum = np.unique(self.index[0, kept], return_inverse=True)
+        index = np.vstack([stratum, self.index[1:, kept]])
+        strata = [self.strata[place] for place in present]
+        return replace(self, strata=strata, cells=self.cells[kept], index=index)
 
     def with_folds(self, count: int) -> Pair:
         """The same cells, with the folds merged into at most `count`."""

@@ -21,7 +21,7 @@ def corrected(rows: Sequence[Row], options: Options) -> list[Estimate]:
     correct = _holm if options.correction == "holm" else _benjamini_hochberg
     pvalues, alphas = correct(np.array([estimates[i].pvalue for i in family]), options.alpha)
     for i, pvalue, alpha in zip(family, np.minimum(pvalues, 1), alphas, strict=True):
-        estimate, contrast, n = rows[i]
+        estimate, contrast, n, _ = rows[i]
         assert contrast is not None
         lower, upper, _ = interval(contrast, estimate.null_value, n, options, alpha)
         estimates[i] = replace(

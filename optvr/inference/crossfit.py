@@ -3,17 +3,19 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from itertools import accumulate
 
 import numpy as np
 
-from optvr.core.moments import Floats, Moments
+from optvr.core.moments import Floats, Ints, Moments
 from optvr.core.rules import MAX_FOLDS
+from optvr.core.scan import Scan
 from optvr.core.source import Source
 from optvr.inference.comparison import Comparison
+from optvr.inference.dates import Dated
 from optvr.inference.features import Regression
-from optvr.inference.model import Model, Reducer
+from optvr.inference.model import Model, reduce_models
 from optvr.inference.studies import Use
 from optvr.inference.training import Study, train
 from optvr.learners.base import Learner, Output
@@ -24,7 +26,7 @@ class CrossFit:
     """What the lines, and a model if there is one, predict for one comparison out of fold.
 
     Every prediction is linear in the features and the model's outputs. `reduced` has their moments
-    in each of the model's cells.
+    in each of the model's cells, and `by_date` in each cell of a `Dated` scan.
     """
 
     regression: Regression
@@ -32,6 +34,7 @@ class CrossFit:
     use: Use | None = None
     model: Model | None = None
     reduced: Moments | None = None
+    by_date: Moments | None = None
 
     @cached_property
     def outputs(self) -> dict[int, Output]:
@@ -70,10 +73,8 @@ class CrossFit:
         common line, the prediction for the row's own arm, and the terms."""
         comparison, loadings = self.regression.comparison, self.loadings
         count, width, p = len(loadings), loadings.shape[-1], comparison.p
-        gamma = comparison.gammas[:, None, None, None]
         matrix = np.zeros((*comparison.pair.shape, count + 1 + p, width + p))
-        mixed = (1 - gamma) * loadings[:, 1] + gamma * loadings[:, 0]
-        matrix[..., :count, :width] = mixed.swapaxes(1, 2)[:, None]
+        matrix[..., :count, :width] = self._mixed.swapaxes(1, 2)[:, None]
         matrix[..., count, :width] = loadings[:-1].sum(axis=0)
         matrix[..., count + 1 :, width:] = np.eye(p)
         cells = _centre(self._cells(), width, axes=(1, 2)).transform(matrix)
@@ -82,19 +83,49 @@ class CrossFit:
         cells = _centre(cells, count + 1, axes=(1, 2))
         return cells if self.learner.refines_line else _centre(cells, count + 1, axes=(0, 1))
 
+    def with_g(self, table: Moments, cells: Ints, index: Ints, weights: Floats) -> Moments:
+        """In these cells of a `Dated` scan: the terms, v_g g and, with clusters, their size.
+
+        `table` is that scan's, and `index` has each cell's stratum, arm and fold.
+        """
+        comparison, width = self.regression.comparison, self.loadings.shape[-1]
+        if self.outputs and self.by_date:
+            table = self.by_date.columns(self._columns())
+        slopes, p = np.einsum("i,sikc->skc", weights, self._mixed), comparison.p
+        # `moments` centres g, and so gives it a constant in each stratum and fold.
+        constants = self.moments.mean[..., : len(weights)] @ weights
+        constants -= np.einsum("skc,swkc->swk", slopes, self._cells().mean[..., :width])
+        matrix = np.zeros((len(cells), p + 1 + comparison.clustered, table.mean.shape[-1]))
+        shift = np.zeros(matrix.shape[:2])
+        matrix[:, :p, width : width + p] = np.eye(p)
+        matrix[:, p, :width] = slopes[index[0], index[2]]
+        if comparison.clustered:
+            matrix[:, p, -1], matrix[:, -1, -1] = constants[tuple(index)], 1
+        else:
+            shift[:, p] = constants[tuple(index)]
+        return self.regression.features.imputed(table.at(cells)).transform(matrix, shift)
+
+    @property
+    def _mixed(self) -> Floats:
+        """By (stratum, part, fold), the `loadings` of v_g g."""
+        gamma = self.regression.comparison.gammas[:, None, None, None]
+        return (1 - gamma) * self.loadings[:, 1] + gamma * self.loadings[:, 0]
+
     def _cells(self) -> Moments:
         """Of the features, the outputs and the terms."""
         comparison = self.regression.comparison
-        if not (self.outputs and self.use and self.model and self.reduced):
+        if not (self.outputs and self.model and self.reduced):
             return self.regression.cells
-        sizes = (len(terms.factors) for terms in self.model.terms)
+        own = self.reduced.at(self.model.places(comparison.pair.cells)).columns(self._columns())
+        return self.regression.features.imputed(comparison.arranged(own))
+
+    def _columns(self) -> Ints:
+        """Where the features, the outputs, the terms and any size lie in the model's moments."""
+        assert self.use and self.model
+        comparison, sizes = self.regression.comparison, (len(t.factors) for t in self.model.terms)
         start = list(accumulate(sizes, initial=comparison.d + len(self.model.outputs)))
         terms = range(start[self.use.target], start[self.use.target + 1])
-        columns = np.array(
-            [*range(comparison.d), *self.outputs, *terms, *[-1] * comparison.clustered]
-        )
-        own = self.reduced.at(self.model.places(comparison.pair.cells)).columns(columns)
-        return self.regression.features.imputed(comparison.arranged(own))
+        return np.array([*range(comparison.d), *self.outputs, *terms, *[-1] * comparison.clustered])
 
 
 def require_folds(comparison: Comparison) -> None:
@@ -112,6 +143,7 @@ def cross_fit(
     uses: Mapping[Regression, Use],
     learner: Learner,
     tick: Callable[[int], None],
+    dated: Dated | None = None,
 ) -> Iterator[CrossFit]:
     """Train and apply the models of one scan: at most one sample, and one more pass."""
     served = Counter(use.study for use in uses.values())
@@ -123,14 +155,24 @@ def cross_fit(
             if (model := train(study, learner, sample, partial(tick, count))).outputs:
                 models[study] = model
         del sample
-    batches = source.reduce(scan, Reducer(list(models.values()))) if models else [[]]
-    merged = reduce(lambda a, b: list(map(Moments.merge, a, b)), batches)
-    reduced = dict(zip(models, merged, strict=True))
+    fitted = list(models.values())
+    found = _reduced(source, scan, fitted, dated) if fitted else []
+    reduced = dict(zip(models, found, strict=True))
     for own in regressions:
         if (use := uses.get(own)) and use.study in models:
-            yield CrossFit(own, learner, use, models[use.study], reduced[use.study])
+            yield CrossFit(own, learner, use, models[use.study], *reduced[use.study])
         else:
             yield CrossFit(own, learner)
+
+
+def _reduced(
+    source: Source, scan: Scan, models: Sequence[Model], dated: Dated | None
+) -> list[tuple[Moments, Moments | None]]:
+    """Each model's `reduced` and `by_date`."""
+    if dated is None:
+        return [(own, None) for own in reduce_models(source, scan, models)]
+    found = zip(dated.reduce(models), models, strict=True)
+    return [(dated.merged(own, model), own) for own, model in found]
 
 
 def _centre(cells: Moments, count: int, axes: tuple[int, int]) -> Moments:

@@ -11,10 +11,12 @@ from optvr.core.errors import UndefinedError
 from optvr.core.options import Options
 from optvr.inference.checks import ALARM
 from optvr.inference.contrast import Contrast, average
+from optvr.inference.cumulative import Cumulative
 from optvr.inference.intervals import interval
 from optvr.inference.quantiles import inverted, mass_warnings
 from optvr.inference.result import Estimate
 from optvr.inference.stages import Attempt, Solution, Task
+from optvr.inference.values import adjusted_values
 from optvr.inference.warnings import warnings_for
 
 
@@ -24,6 +26,7 @@ class Row(NamedTuple):
     estimate: Estimate
     contrast: Contrast | None = None
     n: float = 0
+    curve: Cumulative | str = ""
 
 
 def to_row(repeats: Sequence[Attempt], options: Options, alerts: Sequence[str]) -> Row:
@@ -41,7 +44,13 @@ def to_row(repeats: Sequence[Attempt], options: Options, alerts: Sequence[str]) 
     if first.comparison.quantiles:
         found, base = (inverted(first.comparison, own, first.plain) for own in (found, base))
     adjusted, plain = (interval(own, null, n, options, options.alpha) for own in (found, base))
-    statistics = [float(x) if np.isfinite(x) else None for x in first.comparison.local.statistics]
+    comparison = first.comparison
+    statistics = [float(x) if np.isfinite(x) else None for x in comparison.local.statistics]
+    values = control, treatment = statistics or [None, None]
+    if found.effect != base.effect:
+        share = heading.n_treatment / (heading.n_control + heading.n_treatment)
+        kind = comparison.metric.effect_kind
+        values = list(adjusted_values(kind, control, treatment, found.effect, share))
     estimate = replace(
         heading,
         effect=found.effect,
@@ -54,11 +63,14 @@ def to_row(repeats: Sequence[Attempt], options: Options, alerts: Sequence[str]) 
         ci_lower_unadjusted=plain.lower,
         ci_upper_unadjusted=plain.upper,
         variance_reduction=1 - found.variance / base.variance if base.variance else 0.0,
-        statistic_control=statistics[0] if statistics else None,
-        statistic_treatment=statistics[1] if statistics else None,
+        statistic_control=control,
+        statistic_treatment=treatment,
+        statistic_control_adjusted=values[0],
+        statistic_treatment_adjusted=values[1],
         warnings=(*_warnings(repeats[0], first), *heading.warnings),
     )
-    return Row(_with_model(estimate, solutions) if options.covariates else estimate, found, n)
+    estimate = _with_model(estimate, solutions) if options.covariates else estimate
+    return Row(estimate, found, n, first.curve)
 
 
 def _causes(task: Task) -> Iterator[str]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from optvr.core.moments import Floats, Ints, Moments
-from optvr.core.scan import Rows
+from optvr.core.scan import Rows, Scan
+from optvr.core.source import Source
 from optvr.learners.base import FoldModel, Output
 
 
@@ -104,3 +106,8 @@ class Reducer:
 
     def __call__(self, rows: Rows) -> list[Moments]:
         return [model.reduce(rows) for model in self.models]
+
+
+def reduce_models(source: Source, scan: Scan, models: Sequence[Model]) -> list[Moments]:
+    batches = source.reduce(scan, Reducer(models))
+    return reduce(lambda a, b: list(map(Moments.merge, a, b)), batches)

@@ -56,6 +56,8 @@ class Estimate:
     ci_lower_adjusted: float | None = None  # excludes the null where `pvalue_adjusted` rejects it
     ci_upper_adjusted: float | None = None
     caps: tuple[Mapping[str, str | float | None], ...] = ()  # each with the fields of `Cap`
+    statistic_control_adjusted: float | None = None  # these two give `effect` exactly
+    statistic_treatment_adjusted: float | None = None
     predictions: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
 

@@ -7,7 +7,7 @@ along in place of a value.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from optvr.compiler.compiled import CompiledMetric
@@ -20,6 +20,8 @@ from optvr.inference.checks import Balance, balance_of
 from optvr.inference.comparison import Comparison, Pair
 from optvr.inference.contrast import Contrast, unadjusted
 from optvr.inference.crossfit import CrossFit, cross_fit, require_folds
+from optvr.inference.cumulative import Cumulative, cumulative
+from optvr.inference.dates import Dated, Dates
 from optvr.inference.features import Features, Regression
 from optvr.inference.leakage import leak_in
 from optvr.inference.predictions import row_predictions
@@ -52,6 +54,8 @@ class Solution:
     adjustment: Adjustment
     predictions: pd.DataFrame | None = None
     leak: str | None = None  # a warning that the covariates give the outcome away
+    fit: CrossFit | None = None
+    curve: Cumulative | str = ""  # the effect by date, or why there is none
 
 
 class Attempt(NamedTuple):
@@ -73,6 +77,7 @@ def solve(
     options: Options,
     learner: Learner,
     tick: Callable[[int], None],
+    dates: Dates | None = None,
 ) -> list[Attempt]:
     """The tasks share one scan, and so one sample and one pass for their predictions."""
     scan = tasks[0].scan
@@ -80,18 +85,23 @@ def solve(
     balances = [None if isinstance(c, UndefinedError) else balance_of(c) for c in comparisons]
     in_sample = fits_in_sample(learner, options)
     solutions = _each(lambda own: _unadjusted(own, in_sample and not options.folds), comparisons)
+    is_wanted = any(isinstance(s, Solution) and not s.comparison.quantiles for s in solutions)
+    dated = (
+        Dated(source, scan, dates.column) if dates and is_wanted and dates.fit_in(scan) else None
+    )
     if options.g is not None:
         solutions = _each(_with_given_g, solutions)
     elif scan.request.covariates:
         regress = _regressor(STRATEGIES[options.strategy], in_sample)
         defined = [regress(own.comparison) for own in solutions if isinstance(own, Solution)]
         uses = studies_for(defined, learner, regress) if learner.needs_rows else {}
-        fits = cross_fit(source, defined, uses, learner, tick)
+        fits = cross_fit(source, defined, uses, learner, tick, dated)
         rows = source.sample(scan, None) if options.predictions else None
         solutions = _each(
             lambda own: _with_fit(source, own.plain, next(fits), options, rows),
             solutions,
         )
+    solutions = _each(lambda own: _finished(own, dates, dated, options), solutions)
     return list(map(Attempt, tasks, balances, solutions))
 
 
@@ -136,4 +146,18 @@ def _with_fit(
     adjustment = with_fitted_g(fit, plain, options)
     predictions = row_predictions(source, fit, adjustment, rows) if rows else None
     leak = leak_in(fit.regression, adjustment.r_squared)
-    return Solution(fit.regression.comparison, plain, adjustment, predictions, leak)
+    return Solution(fit.regression.comparison, plain, adjustment, predictions, leak, fit)
+
+
+def _finished(
+    own: Solution, dates: Dates | None, dated: Dated | None, options: Options
+) -> Solution:
+    """With its curve if one is asked for, and without its fit, which is large."""
+    curve: Cumulative | str = ""
+    if dates and own.comparison.quantiles:
+        curve = "A quantile cannot be added up by date, so this metric has no curve."
+    elif dated:
+        curve = cumulative(own.comparison, own.adjustment, own.fit, dated, options)
+    elif dates:
+        curve = "With so many segments, strata or covariates, the effect by date is left out."
+    return replace(own, fit=None, curve=curve)

@@ -11,10 +11,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+from optvr.core.errors import DataError
 from optvr.inference.result import Estimate
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
     from _typeshed import DataclassInstance
 
 Record = dict[str, Any]  # what users get from `to_dict`, and read as they like
@@ -64,14 +66,43 @@ def data_frame(records: Sequence[Record], kind: type | None) -> pd.DataFrame:
     """A frame whose columns are floats wherever the dataclass `kind` says so, even if all None."""
     import pandas as pd
 
-    declared = {field.name: str(field.type) for field in fields(kind) if field.repr} if kind else {}
+    declared = _declared(kind)
     frame = pd.DataFrame(list(records), columns=None if records else list(declared))
     return frame.astype({name: float for name, hint in declared.items() if hint == "float | None"})
+
+
+def polars_frame(records: Sequence[Record], kind: type | None) -> pl.DataFrame:
+    """The columns of `data_frame`. Polars has no column of objects, so a mapping becomes JSON."""
+    try:
+        import polars as pl
+    except ImportError:
+        raise DataError("to_polars needs polars. Install it with `pip install polars`.") from None
+
+    types = {"float": pl.Float64, "int": pl.Int64, "str": pl.String, "bool": pl.Boolean}
+    declared, columns = _declared(kind), []
+    for name in records[0] if records else declared:
+        hint, values = declared.get(name, ""), [_encoded(record[name]) for record in records]
+        dtype = types.get(hint.removesuffix(" | None"))
+        is_list = hint.startswith("tuple[")
+        columns.append(
+            pl.Series(name, values, pl.List(pl.String) if is_list else dtype, strict=False)
+        )
+    return pl.DataFrame(columns)
 
 
 def inert(text: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
     return f"'{text}" if _FORMULA.match(text) and not _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def _declared(kind: type | None) -> dict[str, str]:
+    return {field.name: str(field.type) for field in fields(kind) if field.repr} if kind else {}
+
+
+def _encoded(value: object) -> object:
+    if isinstance(value, list):
+        return [_encoded(item) for item in value]
+    return json.dumps(_finite(value)) if isinstance(value, dict) else value
 
 
 def _flat(result: Estimate, names: Mapping[str, str]) -> Record:

@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from optvr.core.scan import Label
@@ -11,23 +11,62 @@ _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u
 
 
 @dataclass(frozen=True)
+class Unit:
+    """What stands around a number. The number is first multiplied by `factor`."""
+
+    prefix: str = ""
+    suffix: str = ""
+    factor: int = 1
+
+    @classmethod
+    def of(cls, format: str | None) -> "Unit":
+        """From a spec's `format`. A currency's sign comes before the number."""
+        name = visible((format or "").strip())
+        if name.lower() in ("percent", "%"):
+            return PERCENT
+        if name and unicodedata.category(name[-1]) == "Sc":
+            return cls(prefix=name)
+        return cls(suffix=f" {name}" if name else "")
+
+    def around(self, number: str) -> str:
+        digits = number.lstrip("+-")
+        return f"{number.removesuffix(digits)}{self.prefix}{digits}{self.suffix}"
+
+    def text(self, value: float | None, error: float | None) -> str:
+        """An arm's value, to the second digit of its error and to two digits at least."""
+        if value is None:
+            return ""
+        shown = value * self.factor
+        if not error or not math.isfinite(error) or not math.isfinite(shown):
+            return self.around(number_text(shown))
+        places = max(1 - _magnitude(error * self.factor), 1 - _magnitude(shown))
+        return self.around(_to_places(shown, self.widened(places), ""))
+
+    def widened(self, places: int) -> int:
+        """Money is never written with one decimal."""
+        return 2 if self.prefix and places == 1 else places
+
+
+PERCENT, POINTS = Unit(suffix="%", factor=100), Unit(suffix=" pp", factor=100)
+
+
+@dataclass(frozen=True)
 class Scale:
     """How one metric's effects are written. `null` is the value that means no effect."""
 
-    percent: bool
+    unit: Unit
     null: float | None
 
     def text(self, value: float, error: float | None, *, bound: bool = False) -> str:
         """`value` to the second digit of its error. A `bound` is never rounded onto the null."""
-        factor = 100 if self.percent else 1
-        sign = "+" if self.null == 0 and value != 0 else ""
-        shown, unit = value * factor, "%" * self.percent
+        factor = self.unit.factor
+        sign, shown = "+" if self.null == 0 and value != 0 else "", value * factor
         if not error or not math.isfinite(error) or not math.isfinite(shown):
-            return f"{shown:{sign}.4g}{unit}"
+            return self.unit.around(f"{shown:{sign}.4g}")
         places = 1 - _magnitude(error * factor)
         if bound and self.null is not None and value != self.null:
             places = max(places, min(places + 4, -_magnitude(shown - self.null * factor)))
-        return _to_places(shown, places, sign) + unit
+        return self.unit.around(_to_places(shown, self.unit.widened(places), sign))
 
     def interval(self, low: float, high: float, error: float | None) -> str:
         lower, upper = (self.text(end, error, bound=True) for end in (low, high))
@@ -37,12 +76,14 @@ class Scale:
 
     def size(self, error: float | None) -> str:
         """A standard error, in the units of the effect."""
-        if error is None:
-            return ""
-        return f"{number_text(100 * error, 3)}%" if self.percent else number_text(error, 3)
+        return "" if error is None else self.unit.around(number_text(self.unit.factor * error, 3))
 
     def tick(self, value: float) -> str:
-        return f"{value * 100:.10g}%" if self.percent else f"{value:,.10g}"
+        sign = "+" if self.null == 0 and value != 0 else ""
+        return self.unit.around(f"{value * self.unit.factor:{sign},.10g}")
+
+
+RELATIVE = Scale(PERCENT, 0.0)
 
 
 def pvalue_text(pvalue: float | None, alpha: float = 0.05) -> str:
@@ -68,13 +109,9 @@ def number_text(value: float | None, digits: int = 4) -> str:
     return _to_places(value, digits - 1 - _magnitude(value), "")
 
 
-def distinct_digits(values: Iterable[float]) -> int:
-    """The significant digits, four at least, that tell these values apart."""
-    distinct = set(values)
-    enough = (
-        n for n in range(4, 13) if len({number_text(x, n) for x in distinct}) == len(distinct)
-    )
-    return next(enough, 4)
+def rough_text(count: float) -> str:
+    """A count that is only an estimate, to two digits."""
+    return f"{round(count, min(1 - _magnitude(count), 0)):,.0f}"
 
 
 def percent_text(share: float | None) -> str:
@@ -93,6 +130,12 @@ def cap_text(cap: Mapping[str, str | float | None]) -> str:
 
 def label_text(label: Label) -> str:
     return "(missing)" if label is None else visible(str(label)) or '""'
+
+
+def segment_text(segment: Mapping[str, Label]) -> str:
+    return ", ".join(
+        f"{visible(column)} = {label_text(value)}" for column, value in segment.items()
+    )
 
 
 def visible(text: str) -> str:

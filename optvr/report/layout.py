@@ -10,6 +10,7 @@ from rich.text import Text
 
 GAP = 2
 MIN_LABEL = 14
+MAX_LABEL = 40
 MAX_PROSE = 100
 
 _MEASURE = Console(file=io.StringIO(), force_jupyter=False)
@@ -25,10 +26,7 @@ class Line(NamedTuple):
 
 
 def lay_out(lines: Sequence[Line], width: int) -> Iterator[Text]:
-    rows = [line for line in lines if line.cells]
-    columns = zip(*(row.cells for row in rows), strict=True)
-    widths = [max(map(len, column)) + GAP for column in columns]
-    longest = max((row.indent + row.label.cell_len for row in rows), default=0)
+    longest, widths = _widths(lines)
     room = min(longest, max(width - sum(widths), MIN_LABEL))
     for line in lines:
         pieces = _wrap(line.label, line.indent, min(width, MAX_PROSE))
@@ -43,12 +41,26 @@ def lay_out(lines: Sequence[Line], width: int) -> Iterator[Text]:
             yield piece
 
 
+def spare_width(lines: Sequence[Line], width: int) -> int:
+    """The room for one more column. A very long label may go on a line of its own."""
+    longest, widths = _widths(lines)
+    return width - min(longest, MAX_LABEL) - sum(widths) - GAP
+
+
 def to_plain(texts: Iterable[Text]) -> str:
     return "\n".join(text.plain for text in texts)
 
 
 def terminal_width() -> int:
     return shutil.get_terminal_size((100, 24)).columns
+
+
+def _widths(lines: Sequence[Line]) -> tuple[int, list[int]]:
+    """Of the longest label, and of each column."""
+    rows = [line for line in lines if line.cells]
+    columns = zip(*(row.cells for row in rows), strict=True)
+    longest = max((row.indent + row.label.cell_len for row in rows), default=0)
+    return longest, [max(map(len, column)) + GAP for column in columns]
 
 
 def _wrap(text: Text, indent: int, width: int) -> list[Text]:

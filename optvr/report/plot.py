@@ -1,13 +1,18 @@
-"""The axis that one metric's intervals share, as percentages of the plot's width."""
+"""The axis that several intervals share, in shares of the plot's width."""
 
 import math
+import statistics
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from optvr.report.overview import Section
+from optvr.report.figures import RELATIVE, Scale
+from optvr.report.overview import Overview, Section
+from optvr.report.rows import Interval
 
 _MARGIN = 0.06
 _MAX_TICKS = 5
-_ROOM_FOR_LABELS = 34  # characters
+_ROOM_FOR_LABELS = 30  # characters
+_MOST_REACH = 4  # times the median interval's, so that one wide interval does not flatten the rest
 
 
 @dataclass(frozen=True)
@@ -15,21 +20,39 @@ class Axis:
     low: float
     high: float
     ticks: dict[float, str]
+    null: float | None
+
+    def share(self, value: float) -> float:
+        """Where `value` lies, from 0 to 1. What is beyond the axis lies on its edge."""
+        return min(max((value - self.low) / (self.high - self.low), 0), 1)
 
     def at(self, value: float) -> str:
-        """Where `value` lies. The open end of an interval lies on the edge."""
-        share = (value - self.low) / (self.high - self.low)
-        return f"{100 * min(max(share, 0), 1):.2f}%"
+        return f"{100 * self.share(value):.2f}%"
+
+    def holds(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+
+def scorecard_axis(overview: Overview) -> Axis | None:
+    """Of relative changes. An interval far wider than the rest runs off its edge."""
+    drawn = [row.relative for row in overview.rows if row.relative]
+    reaches = [max(map(abs, _finite([own])), default=0) for own in drawn]
+    limit = _MOST_REACH * statistics.median(reaches) if drawn else 0
+    points = [min(max(x, -limit), limit) if limit else x for x in _finite(drawn)]
+    return axis_over(points, RELATIVE, drawn)
 
 
 def axis_for(section: Section) -> Axis | None:
-    """An axis that covers every interval and the null, or None if there is nothing to draw."""
-    drawn = [i for arm in section.arms for i in (arm.interval, arm.unadjusted) if i]
-    points = [x for i in drawn for x in (i.effect, i.low, i.high) if math.isfinite(x)]
+    """An axis that covers each of one metric's intervals."""
+    drawn = [own for row in section.rows for own in (row.interval, row.unadjusted) if own]
+    return axis_over(_finite(drawn), section.scale, drawn)
+
+
+def axis_over(points: Sequence[float], scale: Scale, drawn: Sequence[Interval] = ()) -> Axis | None:
+    """An axis that covers the points and the null, or None if there is nothing to draw."""
     if not points:
         return None
-    if section.scale.null is not None:
-        points.append(section.scale.null)
+    points = [*points, *([] if scale.null is None else [scale.null])]
     span = max(points) - min(points) or abs(points[0]) or 1.0
     # An open interval needs room to run on, past its estimate.
     low = min(points) - span * (0.3 if any(math.isinf(i.low) for i in drawn) else _MARGIN)
@@ -37,10 +60,48 @@ def axis_for(section: Section) -> Axis | None:
     if not 1e-300 < high - low < math.inf:
         return None
     for most in range(_MAX_TICKS, 1, -1):
-        ticks = {tick: section.scale.tick(tick) for tick in _round_values(low, high, most)}
+        ticks = {tick: scale.tick(tick) for tick in _round_values(low, high, most)}
         if len(ticks) * max(map(len, ticks.values()), default=0) <= _ROOM_FOR_LABELS:
             break
-    return Axis(low, high, ticks)
+    return Axis(low, high, ticks, scale.null)
+
+
+def text_bar(axis: Axis, interval: Interval, width: int) -> str:
+    """An interval in characters. It touches the null's line only if it holds the null."""
+    zero = column_of(axis, axis.null or 0, width)
+    effect, low, high = (column_of(axis, x, width) for x in interval[:3])
+    if interval.low > 0:
+        effect, low, high = (max(own, zero + 1) for own in (effect, low, high))
+    if interval.high < 0:
+        effect, low, high = (min(own, zero - 1) for own in (effect, low, high))
+    cells = dict.fromkeys(range(low, high + 1), "-")
+    cells[zero] = "+" if zero in cells else "|"
+    cells |= {0: "<"} if interval.low < axis.low else {}
+    cells |= {width - 1: ">"} if interval.high > axis.high else {}
+    cells |= {effect: "o"} if axis.holds(interval.effect) else {}
+    return "".join(cells.get(place, " ") for place in range(width))
+
+
+def text_ticks(axis: Axis, width: int) -> str:
+    """The null's label, and the outermost others that there is room for."""
+    line = [" "] * width
+    for tick in sorted(axis.ticks, key=lambda tick: (tick != 0, -abs(tick))):
+        label = axis.ticks[tick] if tick else "0"
+        start = column_of(axis, tick, width) - len(label) // 2
+        start = min(max(start, 0), width - len(label))
+        if start >= 0 and not "".join(line[max(start - 1, 0) : start + len(label) + 1]).strip():
+            line[start : start + len(label)] = label
+    return "".join(line)
+
+
+def column_of(axis: Axis, value: float, width: int) -> int:
+    """The null keeps a column free on each side."""
+    column = round(axis.share(value) * (width - 1))
+    return min(max(column, 1), width - 2) if value == axis.null else column
+
+
+def _finite(intervals: Iterable[Interval]) -> list[float]:
+    return [x for own in intervals for x in own[:3] if math.isfinite(x)]
 
 
 def _round_values(low: float, high: float, most: int) -> list[float]:

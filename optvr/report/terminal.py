@@ -5,12 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from rich.text import Text
 
 from optvr.inference.result import Check, Estimate
-from optvr.report.figures import label_text, prose, visible
-from optvr.report.layout import Line, lay_out
-from optvr.report.overview import Arm, CheckLine, Overview, Section, segment_text
+from optvr.report.figures import label_text, prose, segment_text, visible
+from optvr.report.layout import Line, lay_out, spare_width
+from optvr.report.overview import CheckLine, Overview, Section
+from optvr.report.plot import scorecard_axis, text_bar, text_ticks
+from optvr.report.rows import Interval, Row, Values
 
 _STATUS_STYLES = {"ok": "green", "alarm": "bold red", "skipped": "dim"}
+_TONES = {"good": "bold green", "bad": "bold red", "moved": "bold", "unclear": ""}
 _BLANK = Line(Text())
+_NARROWEST_PLOT, _WIDEST_PLOT = 12, 21
 
 
 def overview_lines(overview: Overview, width: int) -> list[Text]:
@@ -20,13 +24,13 @@ def overview_lines(overview: Overview, width: int) -> list[Text]:
     for alarm in overview.alarms:
         title = f"ALARM, {alarm.title.lower()}: "
         lines += [Line(Text.assemble((title, "bold red"), alarm.message)), _BLANK]
-    headings = _headings(overview)
-    lines += _heading_lines(headings)
-    for section in overview.sections:
-        lines += [*_section(section, list(headings)), _BLANK]
-    lines += [Line(Text(remark, "dim")) for remark in overview.remarks]
-    lines += [_check(check) for check in overview.checks]
-    return list(lay_out(lines[:-1] if lines[-1] is _BLANK else lines, width))
+    plot = min(spare_width(list(_scorecard(overview, 0)), width), _WIDEST_PLOT)
+    lines += [*_scorecard(overview, plot if plot >= _NARROWEST_PLOT else 0), _BLANK]
+    if remarks := [Line(Text(remark, "dim")) for remark in overview.remarks]:
+        lines += [*remarks, _BLANK]
+    details = [*_details(overview), *map(_check, overview.checks)]
+    details = details[:-1] if details[-1] is _BLANK else details
+    return [*lay_out(lines, width), *lay_out(details, width)]
 
 
 def concerns(results: Sequence[Estimate], checks: Sequence[Check]) -> Iterator[str]:
@@ -42,56 +46,109 @@ def concerns(results: Sequence[Estimate], checks: Sequence[Check]) -> Iterator[s
         yield from (f"Warning ({subject}): {prose(warning)}" for warning in result.warnings)
 
 
-def _headings(overview: Overview) -> dict[str, tuple[str, str]]:
-    """Each column that has something to show, with its heading on two lines."""
+def _scorecard(overview: Overview, plot: int) -> Iterator[Line]:
+    """With room for a `plot` of so many characters, if any."""
+    axis = scorecard_axis(overview) if plot else None
+    room = max(len(row.verdict.word) for row in overview.rows) + 2
+    pairs = {(row.arm, row.control) for row in overview.rows}
+    title = "{} against {}".format(*min(pairs)) if len(pairs) == 1 else ""
+    headings = ["verdict".ljust(room), "effect", f"{overview.level} interval"]
+    yield Line(Text(title), headings + ([text_ticks(axis, plot)] if axis else []), style="dim")
+    for section in overview.sections:
+        for row in (row for rows in section.by_arm.values() for row in rows):
+            names = section.name, "" if title else row.arm, row.segment
+            cells = [f"{row.verdict.letter} {row.verdict.word}".ljust(room)]
+            cells += row.tested[3:] if row.tested else ("", "")
+            if axis:
+                cells.append(text_bar(axis, row.relative, plot) if row.relative else "")
+            label = _marked(", ".join(filter(None, names)), row)
+            yield Line(label, cells, style=_TONES[row.verdict.tone])
+            if row.ruled_out:
+                yield Line(Text(row.ruled_out, "dim"), indent=2)
+
+
+def _details(overview: Overview) -> Iterator[Line]:
     headings = {
         "units": ("", "units"),
         "clusters": ("", "clusters"),
-        "value": ("", "value"),
+        "control": ("", "control"),
+        "values": ("", "arm"),
         "effect": ("", "effect"),
         "interval": ("", f"{overview.level} interval"),
         "pvalue": ("", "p"),
-        "pvalue_adjusted": ("p", "corr."),
         "reduction": ("var.", "saved"),
     }
-    return {key: text for key, text in headings.items() if key == "effect" or overview.has(key)}
-
-
-def _heading_lines(headings: Mapping[str, tuple[str, str]]) -> list[Line]:
-    tiers = zip(*headings.values(), strict=True)
-    return [Line(Text(), tier, style="dim") for tier in tiers if any(tier)]
+    always = ("units", "effect", *["control"] * overview.has("values"))
+    columns = [key for key in headings if key in always or (key != "control" and overview.has(key))]
+    for tier in filter(any, zip(*(headings[key] for key in columns), strict=True)):
+        yield Line(Text(), tier, style="dim")
+    for section in overview.sections:
+        yield from _section(section, columns)
+        yield _BLANK
 
 
 def _section(section: Section, columns: Sequence[str]) -> Iterator[Line]:
-    kind = f" ({section.kind})" if section.kind else ""
-    yield Line(Text.assemble((section.name, "bold cyan"), kind))
+    better = section.reading.better and f"{section.reading.better} is better"
+    facts = ", ".join(filter(None, (section.reading.title, better)))
+    yield Line(Text.assemble((section.name, "bold cyan"), f" ({facts})" if facts else ""))
     if section.description:
         yield Line(Text(section.description, "dim"))
-    for segment in section.segments:
-        if segment.label:
-            yield Line(Text(segment.label, "cyan"), indent=1)
-        for arm in segment.arms:
-            yield from _arm(arm, columns)
+    for segment, rows in section.by_segment.items():
+        if segment:
+            yield Line(Text(segment, "cyan"), indent=1)
+        yield from _comparisons(rows, columns)
+    yield from (Line(Text(test.message), indent=2) for test in section.tests.values())
     yield from (Line(Text(cap, "dim"), indent=2) for cap in section.caps)
     for number, note in section.notes.items():
         yield Line(Text(f"[{number}] Warning: {note}", "yellow"), indent=2)
 
 
-def _arm(arm: Arm, columns: Sequence[str]) -> Iterator[Line]:
-    label = Text.assemble(arm.label, *((f" [{number}]", "yellow") for number in arm.notes))
-    if arm.role == "control" and arm.label.lower() != "control":
-        label.append(" (control)", "dim")
-    cells = {column: getattr(arm, column, "") for column in columns}
-    cells["effect"], cells["interval"] = arm.interval[3:] if arm.interval else ("", "")
-    yield Line(label, [cells[column] for column in columns], 2, "bold" * arm.significant)
-    if arm.corrected:
-        cells = {"interval": arm.corrected.text}
-        yield Line(Text("corrected"), [cells.get(column, "") for column in columns], 4, "dim")
-    if arm.unadjusted:
-        cells = {"effect": arm.unadjusted.effect_text, "interval": arm.unadjusted.text}
-        yield Line(Text("unadjusted"), [cells.get(column, "") for column in columns], 4, "dim")
-    if arm.reason:
-        yield Line(Text(f"Not estimated: {arm.reason}", "yellow"), indent=4)
+def _comparisons(rows: Sequence[Row], columns: Sequence[str]) -> Iterator[Line]:
+    """The control, then each arm. The control comes again wherever its count changes."""
+    shown, basis = None, next((row for row in rows if not row.reason), rows[0])
+    for row in rows:
+        basis = basis if row.reason else row
+        counts = _counts(basis.result.n_control, basis.result.n_clusters_control)
+        if counts != shown:
+            role = "" if row.control.lower() == "control" else " (control)"
+            yield _line(Text.assemble(row.control, (role, "dim")), shown := counts, columns, 2)
+        yield from _arm(row, columns)
+
+
+def _arm(row: Row, columns: Sequence[str]) -> Iterator[Line]:
+    cells = _counts(row.result.n_treatment, row.result.n_clusters_treatment)
+    cells |= _figures(row.values, row.interval) | {"pvalue": row.pvalue, "reduction": row.reduction}
+    yield _line(_marked(row.arm, row), cells, columns, 2, "bold" * row.is_significant)
+    if row.pvalue_adjusted:
+        interval = row.corrected.text if row.corrected else ""
+        cells = {"interval": interval, "pvalue": row.pvalue_adjusted}
+        yield _line(Text("corrected"), cells, columns, 4, "dim")
+    if row.unadjusted:
+        cells = _figures(row.unadjusted_values, row.unadjusted)
+        yield _line(Text("unadjusted"), cells, columns, 4, "dim")
+    if row.bought:
+        yield Line(Text(f"The adjustment is worth about {row.bought}.", "dim"), indent=4)
+    if row.reason:
+        yield Line(Text(f"Not estimated: {row.reason}", "yellow"), indent=4)
+
+
+def _line(
+    label: Text, cells: Mapping[str, str], columns: Sequence[str], indent: int, style: str = ""
+) -> Line:
+    return Line(label, [cells.get(column, "") for column in columns], indent, style)
+
+
+def _counts(units: int, clusters: int | None) -> dict[str, str]:
+    return {"units": f"{units:,}", "clusters": "" if clusters is None else f"{clusters:,}"}
+
+
+def _figures(values: Values | None, interval: Interval | None) -> dict[str, str]:
+    cells = {"control": values.control, "values": values.arm} if values else {}
+    return cells | ({"effect": interval.effect_text, "interval": interval.text} if interval else {})
+
+
+def _marked(label: str, row: Row) -> Text:
+    return Text.assemble(label, *((f" [{number}]", "yellow") for number in row.notes))
 
 
 def _check(check: CheckLine) -> Line:

@@ -29,6 +29,8 @@ def _result(effect=0.04, error=0.01, plain_error=0.02, **fields):
         "n_treatment": 11_950,
         "statistic_control": 25.0,
         "statistic_treatment": 26.0,
+        "statistic_control_adjusted": 25.0,
+        "statistic_treatment_adjusted": 25.0 * (1 + effect),
         "null_value": 0.0,
     }
     return Result(**figures | fields)

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from optvr.report.figures import Scale, distinct_digits, number_text, pvalue_text, visible
+from optvr.report.figures import PERCENT, Scale, Unit, pvalue_text, visible
 
-LIFT, DIFFERENCE, RATIO = Scale(True, 0.0), Scale(False, 0.0), Scale(False, 1.0)
+LIFT, DIFFERENCE, RATIO = Scale(PERCENT, 0.0), Scale(Unit(), 0.0), Scale(Unit(), 1.0)
 
 
 @pytest.mark.parametrize(
@@ -48,12 +48,23 @@ def test_a_pvalue_stays_on_its_side_of_alpha(gap, alpha):
 def test_rounding_is_small_beside_the_error(value, share, scale):
     error = max(abs(value), 1e-30) * share
     shown = float(scale.text(value, error).replace(",", "").rstrip("%"))
-    assert shown / (100 if scale.percent else 1) == pytest.approx(value, abs=error / 19)
+    assert shown / (100 if scale is LIFT else 1) == pytest.approx(value, abs=error / 19)
 
 
-def test_close_values_get_the_digits_that_tell_them_apart():
-    values = [1000.012, 1000.047]
-    assert [number_text(x, distinct_digits(values)) for x in values] == ["1,000.01", "1,000.05"]
+@pytest.mark.parametrize(
+    ("format", "value", "error", "text"),
+    [
+        ("percent", 0.005726, 0.001, "0.57%"),
+        ("percent", 0.005726, 0.0003, "0.573%"),
+        ("$", -1234.56, 4.0, "-$1,234.56"),
+        ("€", 1234.56, 40.0, "€1,235"),
+        ("ms", 312.44, 2.0, "312.4 ms"),
+        (None, 1000.012, 0.02, "1,000.012"),
+        (None, 0.25, None, "0.2500"),
+    ],
+)
+def test_values_are_in_their_format_to_the_second_digit_of_their_error(format, value, error, text):
+    assert Unit.of(format).text(value, error) == text
 
 
 def test_only_characters_that_steer_are_spelled_out():

@@ -28,7 +28,8 @@ def test_users_text_stays_text_and_nothing_is_fetched(awkward):
     for markup in (awkward.to_html(title="</title><script>"), awkward._repr_html_()):
         page = Page(markup)
         assert not any(page.all(tag) for tag in ("script", "img", "link"))
-        assert not any({"src", "href", "onerror"} & set(found) for _, found in page.elements)
+        assert not any({"src", "onerror"} & set(found) for _, found in page.elements)
+        assert all(found.get("href", "#").startswith("#") for _, found in page.elements)
         assert "url(" not in markup and "@import" not in markup
         for text in ("<img src=x", "Spend <b>per</b> user.", "Arm <B> is too small."):
             assert text in page.text
@@ -59,7 +60,7 @@ def test_the_report_names_its_files_and_columns(result):
     settings = {"covariates": ["age", "<b>"], "cluster": "shop", "learner": object()}
     results = Results([result()], [], {}, inputs=["private/folder/data.csv"], settings=settings)
     text = Page(results[:].to_html()).text
-    assert all(fact in text for fact in ("Files data.csv", "Covariates age, <b>", "Clusters shop"))
+    assert all(fact in text for fact in ("Files data.csv", "covariates: age, <b>", "cluster: shop"))
     assert "private" not in text
 
 

@@ -20,10 +20,6 @@ from optvr.results import Records, Result, Results
 FIELDS = [field.name for field in fields(Estimate) if field.name != "predictions"]
 
 
-def line_with(text, start):
-    return next(line.split() for line in text.splitlines() if line.strip().startswith(start))
-
-
 def test_indexing_by_position_metric_and_arm(result):
     rows = [result(metric="a"), result(metric="b", variant=1), result(metric="b", variant=2)]
     results = Results(rows, [], {})
@@ -82,9 +78,13 @@ def test_the_table_gives_both_intervals_the_alarm_first_and_every_note(awkward, 
     monkeypatch.setenv("COLUMNS", "80")
     text = str(awkward)
     assert text.startswith("ALARM, sample ratio: Arm <B> is too small.")
-    expected = "B 11,950 26.00 +9.0% +7.0% to +11.0% 2e-19 7e-19 75.0%"
-    assert " ".join(line_with(text, "B ")) == expected
-    assert " ".join(line_with(text, "unadjusted")) == "unadjusted +9.0% +5.0% to +13.0%"
+    lines = [" ".join(line.split()) for line in text.splitlines()]
+    start = lines.index("B 11,950 25.00 27.25 +9.0% +7.0% to +11.0% 2e-19 75.0%")
+    assert lines[start + 1 : start + 4] == [
+        "corrected 7e-19",
+        "unadjusted 25.00 26.00 +9.0% +5.0% to +13.0%",
+        "The adjustment is worth about 72,000 more units.",  # 3 times the 23,950 that there are
+    ]
     for part in ("above +2.0%", "[1] Warning: Few events.", "a variance needs 2.", "name end"):
         assert part in text
     assert max(map(cell_len, text.splitlines())) <= 80

@@ -9,7 +9,7 @@ from optvr.report.writing import write_output
 from optvr.results import Results
 
 
-@pytest.mark.parametrize("method", ["to_json", "to_csv", "to_html"])
+@pytest.mark.parametrize("method", ["to_json", "to_csv", "to_html", "to_markdown"])
 @pytest.mark.parametrize("link", [None, os.symlink, os.link])
 def test_an_input_is_never_replaced(tmp_path, result, method, link):
     data = target = tmp_path / "data.csv"

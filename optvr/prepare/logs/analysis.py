@@ -3,21 +3,23 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from optvr.inference.analysis import Analysis, analyze_part, conclude
+from optvr.inference.analysis import Analysis, Part, analyze_part, conclude
 from optvr.inference.result import Estimate
+from optvr.inference.timeline import Timeline, key_of
 from optvr.prepare.logs.units import Batch, Units
 from optvr.prepare.source import Prepared
 
 
 def analyze_units(units: Units, one_treatment: bool) -> Analysis:
     checks, options, parts = units.checks(), units.queries.inputs.options, []
+    dates = None if one_treatment else units.entries.dates  # A lone result shows no curve.
     for batch in filter(units.is_complete, units.batches):
-        source = Prepared(units.open(batch), options.control)
+        source = Prepared(units.open(batch, dated=bool(dates)), options.control)
         parts.append(
-            analyze_part(source, batch.metrics, batch.request, batch.options, one_treatment)
+            analyze_part(source, batch.metrics, batch.request, batch.options, one_treatment, dates)
         )
         del source  # before the next batch's rows are loaded
-    found, more = conclude(parts, options)
+    found, more, _ = conclude(parts, options)
     for batch in (own for own in units.batches if not units.is_complete(own)):
         found += list(_without_units(units, batch, found))
     alarms = [check.message for check in checks if check.status == "alarm"]
@@ -31,7 +33,18 @@ def analyze_units(units: Units, one_treatment: bool) -> Analysis:
         for own in found
         if own.metric == metric.name
     ]
-    return Analysis(estimates, [*checks, *more])
+    return Analysis(estimates, [*checks, *more], _timeline(units, parts) if dates else None)
+
+
+def _timeline(units: Units, parts: Sequence[Part]) -> Timeline:
+    entries, request = units.entries, units.queries.inputs.request
+    shares = {
+        metric.name: units.count(batch) / entries.units
+        for batch in units.batches
+        for metric in batch.metrics
+    }
+    curves = {key_of(row.estimate): row.curve for part in parts for row in part.rows}
+    return Timeline(entries.by_day, request.cluster is not None, shares, curves)
 
 
 def _without_units(units: Units, batch: Batch, others: Sequence[Estimate]) -> Iterator[Estimate]:

@@ -1,43 +1,102 @@
-"""Whether the arms' shares changed over the days of entry, as they do in a ramp-up.
+"""The days on which the units entered, and whether the arms' shares changed over them.
 
-Early and late units differ, so pooling such days can show an effect where there is none.
+They do in a ramp-up. Early and late units differ, so pooling such days can show an effect where
+there is none.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 from scipy import special
+from sqlglot import exp
 
-from optvr.backends.sql.dialect import Sql, ref, select
+from optvr.backends.sql.dialect import Sql, double, ref, select
 from optvr.backends.sql.source import SqlSource
 from optvr.backends.sql.table import TableSql
 from optvr.core.moments import Floats
+from optvr.core.request import Request
 from optvr.inference.checks import ALARM, verdict
+from optvr.inference.dates import Dates
 from optvr.inference.result import Check
 from optvr.prepare.logs.queries import Queries
 
+DATE = "(date of entry)"  # the column of `date_of`
+_MOST_DATES = 21
 _LEAST_EXPECTED = 5
 
 
-def entry_check(source: SqlSource, queries: Queries, units: Sql) -> Iterator[Check]:
-    """Pearson's test within each stratum. A cluster counts once, on its first day."""
-    request, fill = queries.inputs.request, queries.dialect.fill
-    table = TableSql(queries.dialect, units, queries.carried)
-    groups = {f"stratum_{i}": table.text(name) for i, name in enumerate(request.strata)}
-    groups["arm_key"] = ref("arm_key")
-    same = {name: ref(name) for name in groups}
-    member = {"member_id": table.text(request.cluster)} if request.cluster else {}
-    rows = table.select({**groups, **member, "entry": ref("entry")}).where("left_out = 0")
-    if member:
-        rows = select({**same, "entry": fill("MIN(entry)")}, rows).group_by(*same, *member)
-    counted = select({**same, "entry": ref("entry"), "n": fill("COUNT(*)")}, rows)
-    found = source.fetch(counted.group_by(*same, "entry"))
-    arms = sorted({row["arm_key"] for row in found})
-    strata: dict[tuple[object, ...], dict[float, Floats]] = {}
-    for row in found:
-        days = strata.setdefault(tuple(row[name] for name in same if name != "arm_key"), {})
-        days.setdefault(row["entry"], np.zeros(len(arms)))[arms.index(row["arm_key"])] = row["n"]
-    statistic, df = np.sum([(0, 0), *map(_pearson, strata.values())], axis=0)
+class Entries:
+    """What was randomized, counted by stratum, arm and day. A cluster counts on its first day."""
+
+    def __init__(self, source: SqlSource, queries: Queries, units: Sql) -> None:
+        self._request = queries.inputs.request
+        self._strata = [f"stratum_{i}" for i in range(len(self._request.strata))]
+        self._rows = source.fetch(self._query(TableSql(queries.dialect, units, queries.carried)))
+
+    def _query(self, table: TableSql) -> exp.Select:
+        request, fill = self._request, table.dialect.fill
+        groups = dict(zip(self._strata, map(table.text, request.strata), strict=True))
+        groups["arm_key"] = ref("arm_key")
+        same, sizes = {name: ref(name) for name in groups}, "COUNT(*)"
+        member = {"member_id": table.text(request.cluster)} if request.cluster else {}
+        rows = table.select({**groups, **member, "entry": ref("entry")}).where("left_out = 0")
+        if member:
+            first = {"entry": fill("MIN(entry)"), "members": fill("COUNT(*)")}
+            rows, sizes = select(same | first, rows).group_by(*same, *member), "SUM(members)"
+        counts = {"entry": ref("entry"), "n": fill("COUNT(*)"), "n_units": fill(sizes)}
+        return select(same | counts, rows).group_by(*same, "entry")
+
+    @property
+    def units(self) -> int:
+        return sum(int(row["n_units"]) for row in self._rows)
+
+    @cached_property
+    def by_day(self) -> dict[int, Counter[str]]:
+        """By arm, for each day on which any entered."""
+        days: dict[int, Counter[str]] = {}
+        for row in sorted(self._rows, key=lambda row: (row["entry"], row["arm_key"])):
+            days.setdefault(int(row["entry"]), Counter())[row["arm_key"]] += int(row["n"])
+        return days
+
+    @property
+    def dates(self) -> Dates | None:
+        """None unless the units entered on more than one day."""
+        if len(self.by_day) < 2:
+            return None
+        return Dates(DATE, len({(max(self.by_day) - day) // self._step for day in self.by_day}))
+
+    def date_of(self, table: TableSql) -> Sql:
+        """The end of the period of `_step` days in which a unit, or its cluster, entered."""
+        fill, cluster = table.dialect.fill, self._request.cluster
+        day = (
+            fill("MIN(entry) OVER (PARTITION BY a)", table.text(cluster))
+            if cluster
+            else ref("entry")
+        )
+        last, step = double(max(self.by_day)), double(self._step)
+        return fill("CAST(a - b * FLOOR((a - c) / b) AS BIGINT)", last, step, day)
+
+    @property
+    def _step(self) -> int:
+        return math.ceil((max(self.by_day) - min(self.by_day) + 1) / _MOST_DATES)
+
+    def checks(self) -> Iterator[Check]:
+        arms = sorted({row["arm_key"] for row in self._rows})
+        strata: dict[tuple[object, ...], dict[float, Floats]] = {}
+        for row in self._rows:
+            days = strata.setdefault(tuple(row[name] for name in self._strata), {})
+            days.setdefault(row["entry"], np.zeros(len(arms)))[arms.index(row["arm_key"])] = row[
+                "n"
+            ]
+        return _shares_check(strata.values(), self._request)
+
+
+def _shares_check(strata: Iterable[Mapping[float, Floats]], request: Request) -> Iterator[Check]:
+    """Pearson's test within each stratum."""
+    statistic, df = np.sum([(0, 0), *map(_pearson, strata)], axis=0)
     if not df:
         return
     message = "The arms' shares are steady over the days of entry."

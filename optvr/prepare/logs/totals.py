@@ -49,7 +49,7 @@ def totals_query(queries: Queries, units: Sql, columns: Sequence[LogColumn]) -> 
     Each log is reduced to its units before the next is joined, so none multiplies another.
     """
     fill, carried = queries.dialect.fill, (own.stored for own in queries.carried.values())
-    kept = ["arm_key", "clock", "crossed", "left_out", *carried]
+    kept = ["arm_key", "clock", "entry", "crossed", "left_out", *carried]
     found, joins = {name: exp.column(name, _UNIT) for name in kept}, []
     for k, log in enumerate(queries.logs):
         alias, own = f"log_{k}", {i: c for i, c in enumerate(columns) if c.log == log}

@@ -26,7 +26,7 @@ from optvr.inference.request import build_request
 from optvr.inference.result import Check
 from optvr.prepare.caps import cap_warning
 from optvr.prepare.logs.account import Account, exposure_checks
-from optvr.prepare.logs.entry import entry_check
+from optvr.prepare.logs.entry import DATE, Entries
 from optvr.prepare.logs.history import History, Recipe
 from optvr.prepare.logs.loading import fits_in_memory, load
 from optvr.prepare.logs.pretend import pretend
@@ -136,6 +136,10 @@ class Units:
         columns = list(self.columns.values())
         return Account(self.source, self.queries, self.table.source, columns, reaches, self.end)
 
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries(self.source, self.queries, self._first)
+
     def checks(self) -> list[Check]:
         """Raises for whatever makes the data unusable."""
         found = [*self._first_checks, *self.account.checks()]
@@ -145,7 +149,7 @@ class Units:
                 self.account.require_values(outcome.name, self.columns[column.name], can_drop)
         if not any(self.account.analysed(self.batches[0].reach).values()):
             raise DataError(f"No unit is left to analyze. {self.why_empty(self.batches[0])}")
-        return [*found, *entry_check(self.source, self.queries, self._first)]
+        return [*found, *self.entries.checks()]
 
     def is_complete(self, batch: Batch) -> bool:
         """Whether it has units in every arm that any metric has."""
@@ -157,7 +161,7 @@ class Units:
             start = moment_text(self.queries.start or 0, self.queries.inputs.zone)
             yield (
                 f"This is a pretend experiment from {start}, on the "
-                f"{sum(self.account.analysed(self.batches[0].reach).values()):,} units that had an "
+                f"{self.count(self.batches[0]):,} units that had an "
                 "event before then. One with many new units will gain less from their history."
             )
 
@@ -170,10 +174,14 @@ class Units:
             "window, give a later `end` if the logs are complete until then, or set immature: keep."
         )
 
-    def open(self, batch: Batch) -> Backend:
-        source, options = self._source(batch, batch.request), batch.options
-        count = sum(self.account.analysed(batch.reach).values())
-        is_small = options.engine != "duckdb" and fits_in_memory(source, count)
+    def count(self, batch: Batch) -> int:
+        return sum(self.account.analysed(batch.reach).values())
+
+    def open(self, batch: Batch, dated: bool = False) -> Backend:
+        """If `dated`, a request may also have `DATE` among its strata."""
+        request = replace(batch.request, strata=(*batch.request.strata, *[DATE] * dated))
+        source, options = self._source(batch, request), batch.options
+        is_small = options.engine != "duckdb" and fits_in_memory(source, self.count(batch))
         return MemorySource(load(source)) if is_small or options.predictions else source
 
     def load(self, batch: Batch, request: Request) -> TypedTable:
@@ -186,7 +194,9 @@ class Units:
         for i, name in enumerate(request.columns):
             key = f"column_{i}"
             columns[name] = replace(carried.get(name, ColumnSql(key, "number")), stored=key)
-            if feature := batch.history.features.get(name):
+            if name == DATE:
+                columns[name], values[key] = ColumnSql(key, "integer"), self.entries.date_of(table)
+            elif feature := batch.history.features.get(name):
                 values[key] = covariate(table, self.resolved(feature))
             else:
                 values[key] = table.column(name)

@@ -1,0 +1,44 @@
+"""The arms' own values after adjustment, which give the adjusted effect exactly."""
+
+import math
+from collections.abc import Callable, Mapping
+
+# For each kind of effect, the treatment's value that gives this effect against the control's.
+TREATED: Mapping[str, Callable[[float, float], float]] = {
+    "difference": lambda control, effect: control + effect,
+    "lift": lambda control, effect: control * (1 + effect),
+    "ratio": lambda control, effect: control * effect,
+    "log_ratio": lambda control, effect: control * math.exp(effect),
+    "odds_ratio": lambda control, effect: effect * control / (1 - control + effect * control),
+}
+
+
+def adjusted_values(
+    kind: str | None, control: float | None, treatment: float | None, effect: float, share: float
+) -> tuple[float, float] | tuple[None, None]:
+    """The control's and the treatment's, where `share` of the two arms' units were treated.
+
+    Adjustment corrects a chance imbalance, and so leaves the value over both arms as it is. That
+    and the effect fix the two values. For a mean they are those of CUPED: each arm's mean as it
+    would be at the pooled mean of the covariates.
+    """
+    if kind is None or control is None or treatment is None:
+        return None, None
+    treated, pooled = TREATED[kind], share * treatment + (1 - share) * control
+
+    def both(value: float) -> float:
+        return share * treated(value, effect) + (1 - share) * value
+
+    if kind == "odds_ratio":
+        if not (effect > 0 and 0 < pooled < 1):
+            return None, None
+        from scipy import optimize
+
+        found = float(optimize.brentq(lambda value: both(value) - pooled, 0, 1, xtol=1e-300))
+    elif kind == "difference":
+        found = pooled - share * effect
+    elif both(1):
+        found = pooled / both(1)
+    else:
+        return None, None
+    return found, treated(found, effect)

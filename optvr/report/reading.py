@@ -1,0 +1,137 @@
+"""How a metric's figures are to be read: their unit, their scale and which way is better."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from optvr.inference.result import Estimate
+from optvr.inference.values import TREATED
+from optvr.report.figures import PERCENT, POINTS, RELATIVE, Scale, Unit
+
+if TYPE_CHECKING:
+    from optvr.compiler.compiled import CompiledMetric
+
+# A difference is a share of the control's value only where that value is this many errors above 0.
+_SURELY_POSITIVE = 5
+_RATIOS = ("lift", "ratio", "log_ratio")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """With a `factor`, f is its null plus that many times a relative change, or times the log of
+    a ratio if it `is_logged`. Such an effect is shown as the relative change itself.
+
+    `kind` is the spec's `effect`, where the arms have values of their own.
+    """
+
+    title: str = ""
+    kind: str | None = None
+    factor: float | None = None
+    is_logged: bool = False
+    unit: Unit = Unit()
+    better: str | None = None
+
+    def scale(self, null: float | None) -> Scale:
+        """That of the effects which `shown` gives."""
+        if self.factor:
+            return RELATIVE
+        is_in_unit = self.kind == "difference" or (self.kind is None and null == 0)
+        unit = POINTS if self.unit == PERCENT else self.unit
+        return Scale(unit if is_in_unit else Unit(), null)
+
+    def shown(self, value: float, null: float | None) -> float:
+        if not self.factor:
+            return value
+        change = (value - (null or 0)) / abs(self.factor)
+        if not self.is_logged or math.isinf(change):
+            return change
+        return math.expm1(change) if change < 700 else math.inf
+
+    def error(self, error: float | None, result: Estimate) -> float | None:
+        """A standard error on the scale of `shown`."""
+        if error is None or not self.factor:
+            return error
+        growth = 1 + self.shown(result.effect or 0, 0) if self.is_logged else 1
+        return growth * error / abs(self.factor)
+
+    def is_reversed(self, result: Estimate) -> bool:
+        """Against a negative value, a positive lift is a fall."""
+        return self.kind in _RATIOS and (baseline(result) or 0) < 0
+
+    def relative(self, value: float, result: Estimate) -> float | None:
+        """An effect as a share of the control's value, or None where that would mislead."""
+        if self.factor:
+            return None if self.is_reversed(result) else self.shown(value, result.null_value)
+        control = baseline(result)
+        if control is None or self.kind is None or control <= 0:
+            return None
+        if self.kind == "difference":
+            error = result.std_error_unadjusted or 0
+            return value / control if control > _SURELY_POSITIVE * error else None
+        return (
+            value if math.isinf(value) else TREATED[self.kind](control, max(value, 0)) / control - 1
+        )
+
+    def value_error(self, result: Estimate) -> float | None:
+        """How far one standard error of the effect moves the treatment's value."""
+        control, effect, error = baseline(result), result.effect, result.std_error
+        if control is None or effect is None or error is None or self.kind is None:
+            return None
+        treated = TREATED[self.kind]
+        return abs(
+            treated(control, effect + min(error, 1 if self.is_logged else error))
+            - treated(control, effect)
+        )
+
+
+def baseline(result: Estimate) -> float | None:
+    adjusted = result.statistic_control_adjusted
+    return result.statistic_control if adjusted is None else adjusted
+
+
+def reading_of(metric: CompiledMetric) -> Reading:
+    """The shape of f decides what is a relative change, whatever the spec calls it."""
+    kind, unit = metric.effect_kind, Unit.of(metric.format)
+    if kind and metric.definition.templates:
+        unit = unit if kind == "difference" else Unit()
+        title = f"trend in {kind.replace('_', ' ')}"
+        return Reading(title, unit=PERCENT if kind in _RATIOS else unit, better=metric.better)
+    if _is_odds_ratio(metric):
+        return Reading("odds ratio", kind, unit=unit, better=metric.better)
+    factor, logged = (
+        metric.proof.ratio_factor,
+        None if kind == "difference" else _log_factor(metric),
+    )
+    title = kind or ""
+    if factor or logged:
+        title = "relative reduction" if (factor or 0) < 0 else "lift"
+    return Reading(title, kind, factor or logged, not factor and bool(logged), unit, metric.better)
+
+
+def _is_odds_ratio(metric: CompiledMetric) -> bool:
+    """A ratio of odds would pass for a lift. Against 1/4, a rate of 1/2 has 3 times the odds."""
+    factor = metric.proof.ratio_factor or _log_factor(metric)
+    if metric.effect_kind or not factor or metric.f is None or len(metric.mu1) > 1:
+        return metric.effect_kind == "odds_ratio"
+    value = metric.f.subs({metric.mu1[0]: 0.5, metric.mu0[0]: 0.25})
+    change = 2 if metric.proof.ratio_factor else math.log(3)
+    return bool(value.is_real) and math.isclose(value, (metric.null_value or 0) + factor * change)
+
+
+def _log_factor(metric: CompiledMetric) -> float | None:
+    """The k for which f = k (log s(a) - log s(b)) with some statistic s, if there is one."""
+    import sympy as sp
+
+    if metric.effect_kind:
+        return 1.0 if metric.effect_kind == "log_ratio" else None
+    if metric.f is None or metric.null_value != 0 or not metric.f.has(sp.log):
+        return None
+    sizes, arms = set(), (set(metric.mu1), set(metric.mu0))
+    for term in sp.Add.make_args(sp.expand_mul(sp.expand_log(metric.f, force=True), deep=False)):
+        size, rest = term.as_independent(*metric.mu1, *metric.mu0, as_Add=False)
+        if not isinstance(rest, sp.log) or not any(rest.free_symbols <= arm for arm in arms):
+            return None
+        sizes.add(abs(float(size)))
+    return max(sizes)

@@ -1,0 +1,82 @@
+"""What a result says in words: its verdict, what it rules out and what the adjustment bought."""
+
+import math
+from typing import NamedTuple
+
+from optvr.inference.result import Estimate
+from optvr.report.figures import Scale, rough_text
+from optvr.report.reading import Reading
+
+_LEAST_GAIN = 0.01  # of the variance
+_MOST_GAIN = 0.9999
+
+
+class Verdict(NamedTuple):
+    """`symbol` is for a page, and `letter` for a terminal, which may have only ASCII."""
+
+    word: str
+    tone: str
+    symbol: str
+    letter: str
+
+
+WIN = Verdict("win", "good", "\u2713", "*")
+LOSS = Verdict("loss", "bad", "\u2717", "!")
+INCREASE = Verdict("increase", "moved", "\u25b2", "^")
+DECREASE = Verdict("decrease", "moved", "\u25bc", "v")
+UNCLEAR = Verdict("no clear change", "unclear", "\u25cb", "~")
+UNTESTED = Verdict("not tested", "unclear", "\u2013", "-")
+NO_ESTIMATE = Verdict("no estimate", "unclear", "?", "?")
+VERDICTS = (WIN, LOSS, INCREASE, DECREASE, UNCLEAR, UNTESTED, NO_ESTIMATE)
+
+
+def verdict_on(result: Estimate, reading: Reading) -> Verdict:
+    """That of the test which was made. Only a metric with `better` can win or lose."""
+    pvalue = result.pvalue if result.pvalue_adjusted is None else result.pvalue_adjusted
+    if result.effect is None:
+        return NO_ESTIMATE
+    if pvalue is None:
+        return UNTESTED
+    if pvalue >= result.alpha:
+        return UNCLEAR
+    sides = {"greater": True, "less": False}
+    is_above = sides.get(result.alternative, result.effect > (result.null_value or 0))
+    has_risen = is_above != reading.is_reversed(result)
+    if reading.better is None:
+        return INCREASE if has_risen else DECREASE
+    return WIN if has_risen == (reading.better == "higher") else LOSS
+
+
+def ruled_out(low: float, high: float, result: Estimate, reading: Reading) -> str:
+    """The effects beyond an interval that holds the null. Its ends are on the scale shown."""
+    scale, error = reading.scale(result.null_value), reading.error(result.std_error, result)
+    words = {"higher": ("a loss", "a gain"), "lower": ("a gain", "a loss")}
+    names = words.get(reading.better or "", ("a decrease", "an increase"))
+    is_plain = scale.null == 0 and low < 0 < high and not reading.is_reversed(result)
+    parts = [
+        f"{name} of more than {_size(scale, end, error)}"
+        if is_plain
+        else f"effects {side} {scale.text(end, error, bound=True)}"
+        for name, side, end in zip(names, ("below", "above"), (low, high), strict=True)
+        if math.isfinite(end)
+    ]
+    if not parts:
+        return "No size of effect is ruled out."
+    other = f", but no effect {'below' if math.isinf(low) else 'above'} that" * (len(parts) == 1)
+    return f"Rules out {' and '.join(parts)}{other}."
+
+
+def bought(result: Estimate, days: float | None) -> str:
+    """What the plain estimate would need to be as precise. Its units came in over `days`."""
+    saved = result.variance_reduction
+    if saved is None or not _LEAST_GAIN <= saved < _MOST_GAIN:
+        return ""
+    more = saved / (1 - saved)
+    text = f"{rough_text(more * (result.n_control + result.n_treatment))} more units"
+    if days and (longer := more * days) >= 0.5:
+        text += f", or {rough_text(max(longer, 1))} more day{'s' * (round(longer) > 1)}"
+    return text
+
+
+def _size(scale: Scale, end: float, error: float | None) -> str:
+    return scale.text(end, error, bound=True).lstrip("+-")
