@@ -25,7 +25,7 @@ def preview(source: SqlSource, request: Request, curves: Sequence[CurveRequest])
         for name in request.covariates
     )
     steps = {
-        _LOOK: source.first_queries(),
+        _LOOK: list(source.first_queries()),
         _THRESHOLDS: [curve_query(own, table) for own in curves],
         _SUMS: [aggregate_query(Layout(request, features), table)],
     }

@@ -4,8 +4,9 @@ Queries that are expected wait until some answer is needed, and then all go in o
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Self, TypeAlias
 
 import pyarrow as pa
@@ -38,6 +39,7 @@ class Remote(SqlSource):
         self._waiting: list[exp.Select] = []
         self._answers: dict[exp.Select, Sequence[Row]] = {}
         self._subsets: dict[Request, Scan] = {}
+        self._kept = count()
 
     @abstractmethod
     def run(self, text: str) -> Columns:
@@ -50,7 +52,7 @@ class Remote(SqlSource):
 
     def keep(self, query: exp.Select) -> Sql:
         """Nothing is written, so each statement computes it again, though only once."""
-        return Shared().mark(query.subquery())
+        return Shared(body=query).mark(exp.table_(f"optvr_kept_{next(self._kept)}"))
 
     def arrow(self, query: exp.Select) -> Columns:
         return self.run(self.dialect.render(Statement([query]).query))
@@ -76,8 +78,9 @@ class Remote(SqlSource):
         prints = (own.query for own in self.watch.fingerprints(queries))
         return [Statement([*queries, *prints]).query] if queries else []
 
-    def first_queries(self) -> list[exp.Select]:
-        return [*super().first_queries(), *self._gaps_queries()]
+    def first_queries(self) -> Iterator[exp.Select]:
+        yield from super().first_queries()
+        yield from self._gaps_queries()
 
     @property
     def _typed_covariates(self) -> list[str]:
@@ -101,7 +104,7 @@ class Remote(SqlSource):
 
     def _scan(self, request: Request) -> Scan:
         """One query finds the origins, the sums, and the sums without each outcome's gaps."""
-        self.expect(self.first_queries())
+        self.expect_first()
         table, layout = self.table(request), self._layout(request)
         if not self._has_room_for_origins(layout):
             return super().scan(request)

@@ -56,6 +56,7 @@ class SqlSource(Backend):
         self.title, self.whole, self.request, self.conventions = title, whole, request, conventions
         self.cleanup = ExitStack()
         self._curve_queries: dict[CurveRequest, exp.Select] = {}
+        self._has_expected = False
 
     @classmethod
     @abstractmethod
@@ -94,7 +95,7 @@ class SqlSource(Backend):
         other = copy.copy(self)
         for cached in ("_survey", "_surveyed"):
             vars(other).pop(cached, None)
-        other._curve_queries = {}
+        other._curve_queries, other._has_expected = {}, False
         other.title, other.whole, other.request = title, whole, request
         other.stored = whole.only(request.columns, title)
         other.place, other.glance, other.notes = None, None, ()
@@ -112,9 +113,15 @@ class SqlSource(Backend):
     def _surveyed(self) -> tuple[TableSql, Profile]:
         return self._survey.run()
 
-    def first_queries(self) -> list[exp.Select]:
-        """Those of an analysis that depend on no other's answer."""
-        return [*self._survey.first_queries(), *self._id_queries.values()]
+    def first_queries(self) -> Iterator[exp.Select]:
+        """Those of an analysis that depend on no other's answer. Each is built when it is taken."""
+        yield from self._survey.first_queries()
+        yield from self._id_queries.values()
+
+    def expect_first(self) -> None:
+        if not self._has_expected:
+            self._has_expected = True
+            self.expect(self.first_queries())
 
     def profile(self) -> Profile:
         return self._surveyed[1]
@@ -183,7 +190,7 @@ class SqlSource(Backend):
         )
 
     def expect_curves(self, requests: Iterable[CurveRequest]) -> None:
-        self.expect(self.first_queries())
+        self.expect_first()
         self.expect([self._curve_query(request) for request in requests])
 
     def curves(self, request: CurveRequest) -> list[Group]:

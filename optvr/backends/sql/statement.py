@@ -21,12 +21,14 @@ _MARK = "optvr_shared"
 class Shared:
     """A table that many queries read. One of the user's has `kinds`, by its stored names.
 
+    One of our own has a `body`, which stays out of the queries' trees, as they are often copied.
     A table that `may_change` can differ from one statement to the next.
     """
 
     title: str = ""
     kinds: Mapping[str, Kind] | None = None
     may_change: bool = False
+    body: exp.Select | None = None
 
     def mark(self, source: Sql) -> Sql:
         source.meta[_MARK] = self
@@ -89,17 +91,18 @@ def tables_read(queries: Sequence[exp.Select]) -> dict[Shared, tuple[Sql, list[s
 
 
 def _read_once(query: exp.Select) -> exp.Select:
-    """Each shared table that is used twice moves into a step of its own."""
+    """Each table of our own, and each of the user's that is used twice, moves into a step."""
     steps: list[tuple[str, Sql]] = []
-    for shared, uses in _uses([query]).items():
-        if len(uses) < 2:
-            continue
-        name, body = f"optvr_shared_{len(steps)}", uses[0].this
-        if shared.kinds:
+    bodies: dict[Shared, Sql] = {}
+    for shared, uses in _uses([query], bodies).items():
+        if (body := bodies.get(shared)) is None:
+            if len(uses) < 2:
+                continue
             columns = [exp.column(own, quoted=True) for own in _columns(uses)]
             body = exp.select(*columns or ["1 AS one"]).from_(aliased(uses[0], ALIAS), copy=False)
+        name = f"optvr_shared_{len(steps)}"
         for use in uses:
-            use.replace(aliased(exp.table_(name), use.alias))
+            use.replace(aliased(exp.table_(name), use.alias or name))
         steps.append((name, body))
     steps += ((step.alias, step.this) for step in query.ctes)
     for place, (name, body) in enumerate(steps):
@@ -107,15 +110,18 @@ def _read_once(query: exp.Select) -> exp.Select:
     return query
 
 
-def _uses(roots: Sequence[Sql]) -> dict[Shared, list[Sql]]:
-    """Each table comes after those that it is made from. Only its first use is looked into."""
+def _uses(roots: Sequence[Sql], bodies: dict[Shared, Sql] | None = None) -> dict[Shared, list[Sql]]:
+    """Each table comes after those that it is made from.
+
+    With `bodies`, the uses within a body are those of a copy, which is put there to be changed.
+    """
     uses: dict[Shared, list[Sql]] = {}
 
     def visit(root: Sql) -> None:
         for node in root.walk(bfs=False, prune=lambda own: _shared(own) is not None):
             if shared := _shared(node):
-                if shared not in uses and shared.kinds is None:
-                    visit(node.this)
+                if shared not in uses and (body := shared.body):
+                    visit(body if bodies is None else bodies.setdefault(shared, body.copy()))
                 uses.setdefault(shared, []).append(node)
 
     for root in roots:

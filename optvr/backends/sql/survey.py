@@ -237,11 +237,12 @@ class Survey:
     def _phrases_query(self, name: str, forms: Sequence[str], limit: int) -> exp.Select:
         fill, phrase = self.table.dialect.fill, ref("phrase")
         always_listed = fill("LOWER(a)", phrase).isin(*map(string, (*MISSING, "true", "false")))
-        form = exp.case().when(always_listed, "-1")
+        form = exp.case().when(always_listed, "-1", copy=False)
         for number, pattern in enumerate(forms):
-            form = form.when(is_like(phrase, pattern), str(number))
+            form = form.when(is_like(phrase, pattern), str(number), copy=False)
+        form = form.else_("-1", copy=False)
         counted = _counted(self.table, name, distinct=name == self.request.unit)
-        sorted_out = select({"phrase": phrase, "n": ref("n"), "form": form.else_("-1")}, counted)
+        sorted_out = select({"phrase": phrase, "n": ref("n"), "form": form}, counted)
         if forms is _PLAIN and name in self.request.numbers:
             # Beside the likes of $1,234.50, a plain text may not mean what a cast takes it for.
             is_odd = fill(
@@ -251,9 +252,10 @@ class Survey:
             sorted_out = select({"phrase": phrase, "n": ref("n"), "form": unless_odd}, sorted_out)
         totals = {"example": "MIN(phrase)", "total": "SUM(n)", "texts": "COUNT(*)", "form": "form"}
         query = select({key: fill(text) for key, text in totals.items()}, sorted_out)
-        query = query.where("phrase IS NOT NULL")
-        query = query.group_by("form", "CASE WHEN form < 0 THEN phrase END")
-        return query.order_by("form DESC", "total DESC", "example").limit(limit + 1)
+        query.where("phrase IS NOT NULL", copy=False)
+        query.group_by("form", "CASE WHEN form < 0 THEN phrase END", copy=False)
+        query.order_by("form DESC", "total DESC", "example", copy=False)
+        return query.limit(limit + 1, copy=False)
 
     @contextmanager
     def _pointing_at(self, name: str) -> Iterator[None]:
