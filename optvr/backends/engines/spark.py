@@ -12,10 +12,10 @@ import pyarrow as pa
 from sqlglot import exp
 
 from optvr.backends.sql.batches import CHANGED, RowReader, rows_query, sample_query
-from optvr.backends.sql.dialect import Dialect, Sql, ref
+from optvr.backends.sql.dialect import Dialect, Sql
 from optvr.backends.sql.remote import Remote
 from optvr.backends.sql.statement import Shared
-from optvr.backends.sql.table import ColumnSql, TableSql
+from optvr.backends.sql.table import ALIAS, ColumnSql, TableSql
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError, OptvrError, first_line
@@ -92,7 +92,7 @@ class Spark(Remote):
             (frame.localCheckpoint() if numbered else frame).createOrReplaceTempView(self._view)
         self.cleanup.enter_context(suppress(Exception))  # If the session is gone, so is its view.
         self.cleanup.callback(self._session.catalog.dropTempView, self._view)
-        return replace(table, position=ref(self._view) if numbered else None)
+        return replace(table, position=exp.column(self._view, ALIAS) if numbered else None)
 
     def keep(self, query: exp.Select) -> Sql:
         name = f"optvr_{uuid.uuid4().hex}"
