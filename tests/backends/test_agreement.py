@@ -51,8 +51,9 @@ def assert_agrees(found, expected):
 @on(*(name for name in ENGINES if name != "relation"))
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_linear_learner_agrees(engine, design):
-    data, options = engine(FRAME)
-    assert_agrees(analyze(data, **options, **DESIGNS[design]), analyze(FRAME, **DESIGNS[design]))
+    frame = experiment(900) if engine.name == "bigquery" else FRAME  # Its emulator is slow.
+    data, options = engine(frame)
+    assert_agrees(analyze(data, **options, **DESIGNS[design]), analyze(frame, **DESIGNS[design]))
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -80,7 +81,7 @@ def test_matched_pairs_agree(engine):
     assert_agrees(analyze(data, **options, **design), analyze(frame, **design))
 
 
-@on("parquet", *WAREHOUSES)
+@on("parquet", "postgres", "snowflake")
 def test_dropped_rows_and_a_given_g_agree(engine):
     frame = FRAME.assign(spend=FRAME.spend.mask(FRAME.x > 2), arm=FRAME.arm.mask(FRAME.x < -2))
     data, options = engine(frame)

@@ -138,7 +138,7 @@ def test_duckdb_reads_one_snapshot(monkeypatch):
         monkeypatch.setattr(DuckDb, "fetch", fetch_and_shrink)
         options = {**DESIGN, **CALLS["thresholds"][1]}
         assert_agrees(analyze(connection, table="units", **options), analyze(FRAME, **options))
-        assert connection.sql("SELECT COUNT(*) FROM units").fetchone()[0] < len(FRAME)
+        assert connection.execute("SELECT COUNT(*) FROM units").fetchone()[0] < len(FRAME)
 
 
 def test_duckdb_is_left_as_it_was_after_a_failure():

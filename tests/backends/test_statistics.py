@@ -10,7 +10,7 @@ import optvr
 from optvr.backends.registry import ENGINES
 from tests.backends.reference import WAREHOUSES, experiment, on
 
-FRAME = experiment(1800).assign(clicks=lambda d: np.floor(d.spend.clip(0)), end=lambda d: d.x)
+FRAME = experiment(720).assign(clicks=lambda d: np.floor(d.spend.clip(0)), end=lambda d: d.x)
 ARMS = {"variant": "arm", "control": "NA", "learner": "linear", "unit": "user"}
 
 

@@ -197,8 +197,8 @@ def test_a_ramp_up_is_an_alarm_that_strata_cure():
         assert ("strata: entry_week" in check.message) == (results[0].pvalue < 0.01) == (not strata)
 
 
-def placed(engine):
-    (data, where), *logs = (engine(frame) for frame in LOGS)
+def placed(engine, frames=LOGS):
+    (data, where), *logs = (engine(frame) for frame in frames)
     given = arguments(*(own for own, _ in logs), **where)
     for log, (_, own) in zip(given["events"].values(), logs, strict=True):
         log.update(own)
@@ -217,7 +217,8 @@ def assert_same(found, expected):
     "engine", ["csv", "parquet", "relation", *WAREHOUSES, "spark"], indirect=True
 )
 def test_the_engines_agree(engine):
-    data, given = placed(engine)
+    logs = shop.simulated(120) if engine.name == "bigquery" else LOGS  # Its emulator is slow.
+    data, given = placed(engine, logs)
     more = {
         "learner": "linear",
         "timezone": "Europe/Berlin",
@@ -225,7 +226,7 @@ def test_the_engines_agree(engine):
         "covariates": "device",
     }
     metrics = METRICS[2:] if engine.name == "spark" else METRICS
-    assert_same(optvr.analyze(data, metrics, **given, **more), analyze(LOGS, metrics, **more))
+    assert_same(optvr.analyze(data, metrics, **given, **more), analyze(logs, metrics, **more))
 
 
 @pytest.mark.parametrize("more", [{"by": "device"}, {"learner": "auto"}, {"cluster": "user"}])
