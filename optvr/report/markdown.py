@@ -16,6 +16,7 @@ _PLOT = 21
 # in text that is escaped with backslashes.
 _PLAIN = re.compile(r"[-+(\"']?\$?(?:[^\W_]|[,;%='/()\"?+-]|(?<=\d)[.:](?=\d))*[.:]?")
 _REFERENCE = re.compile(r"(?i)gh-\d|[0-9a-f]{7}")
+_GAPS = re.compile(r"([,;]? )")
 _SPANS = re.compile(r"(`[^`]+`)")
 
 
@@ -57,7 +58,7 @@ def words(message: str) -> str:
     """A message, with its names and each word that might be markup set as code."""
     pieces: list[tuple[str, bool]] = []
     for place, part in enumerate(_SPANS.split(message)):
-        found = [(part[1:-1], True)] if place % 2 else map(_judged, re.split("( )", part))
+        found = [(part[1:-1], True)] if place % 2 else map(_judged, _GAPS.split(part))
         for text, is_code in (own for own in found if own[0]):
             # Two spans that touch would make one run of backticks, so they become one span.
             if is_code and pieces and pieces[-1][1]:
@@ -67,7 +68,8 @@ def words(message: str) -> str:
 
 
 def _judged(word: str) -> tuple[str, bool]:
-    return word, word != " " and (not _PLAIN.fullmatch(word) or bool(_REFERENCE.search(word)))
+    is_plain = _GAPS.fullmatch(word) or (_PLAIN.fullmatch(word) and not _REFERENCE.search(word))
+    return word, not is_plain
 
 
 def _scorecard(overview: Overview) -> str:

@@ -70,20 +70,17 @@ class Reading:
         if self.kind == "difference":
             error = result.std_error_unadjusted or 0
             return value / control if control > _SURELY_POSITIVE * error else None
-        return (
-            value if math.isinf(value) else TREATED[self.kind](control, max(value, 0)) / control - 1
-        )
+        if math.isinf(value):
+            return value
+        return TREATED[self.kind](control, max(value, 0)) / control - 1
 
     def value_error(self, result: Estimate) -> float | None:
         """How far one standard error of the effect moves the treatment's value."""
         control, effect, error = baseline(result), result.effect, result.std_error
         if control is None or effect is None or error is None or self.kind is None:
             return None
-        treated = TREATED[self.kind]
-        return abs(
-            treated(control, effect + min(error, 1 if self.is_logged else error))
-            - treated(control, effect)
-        )
+        treated, step = TREATED[self.kind], min(error, 1) if self.is_logged else error
+        return abs(treated(control, effect + step) - treated(control, effect))
 
 
 def baseline(result: Estimate) -> float | None:
@@ -100,10 +97,8 @@ def reading_of(metric: CompiledMetric) -> Reading:
         return Reading(title, unit=PERCENT if kind in _RATIOS else unit, better=metric.better)
     if _is_odds_ratio(metric):
         return Reading("odds ratio", kind, unit=unit, better=metric.better)
-    factor, logged = (
-        metric.proof.ratio_factor,
-        None if kind == "difference" else _log_factor(metric),
-    )
+    factor = metric.proof.ratio_factor
+    logged = None if kind == "difference" else _log_factor(metric)
     title = kind or ""
     if factor or logged:
         title = "relative reduction" if (factor or 0) < 0 else "lift"

@@ -66,15 +66,15 @@ def to_row(result: Estimate, reading: Reading, notes: Mapping[str, int], days: f
     plain = result.effect_unadjusted, result.ci_lower_unadjusted, result.ci_upper_unadjusted
     corrected = result.effect, result.ci_lower_adjusted, result.ci_upper_adjusted
     adjusted = result.effect is not None and (bool(result.blend) or not _same(own, plain))
-    deciding, verdict = (
-        own if None in corrected else corrected,
-        verdicts.verdict_on(result, reading),
-    )
+    deciding = own if None in corrected else corrected
+    verdict = verdicts.verdict_on(result, reading)
     tested = to_interval(deciding, result, reading)
     relative = tested and _relative(deciding, tested, result, reading)
     raw = _values(result.statistic_control, result.statistic_treatment, result, reading)
     moved = result.statistic_control_adjusted, result.statistic_treatment_adjusted
-    is_unclear = tested and tested.text and verdict is verdicts.UNCLEAR
+    ruled_out = ""
+    if tested and tested.text and verdict is verdicts.UNCLEAR:
+        ruled_out = verdicts.ruled_out(tested.low, tested.high, result, reading)
     return Row(
         result=result,
         arm=label_text(result.variant),
@@ -93,9 +93,7 @@ def to_row(result: Estimate, reading: Reading, notes: Mapping[str, int], days: f
         pvalue_adjusted=figures.pvalue_text(result.pvalue_adjusted, result.alpha),
         reduction=figures.percent_text(result.variance_reduction) if adjusted else "",
         bought=verdicts.bought(result, days) if adjusted else "",
-        ruled_out=verdicts.ruled_out(*tested[1:3], result, reading)
-        if tested and is_unclear
-        else "",
+        ruled_out=ruled_out,
         clusters=result.n_clusters_control is not None,
         reason=prose(result.reason or ""),
         notes=tuple(dict.fromkeys(notes[warning] for warning in result.warnings)),

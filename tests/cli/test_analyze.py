@@ -160,3 +160,12 @@ def test_hillstrom_reference_value(shared):
     run = CliRunner().invoke(cli, ["analyze", *call, "--format", "json"])
     row = next(row for row in rows(run) if row["variant"] == "Mens E-Mail")
     assert (row["effect"], row["std_error"]) == pytest.approx((1.1792888, 0.3239769), rel=1e-6)
+
+
+def test_markdown_by_flag_or_by_the_name_of_the_file(frame):
+    printed, saved = analyze("--format markdown"), analyze("--output out.md")
+    with open("out.md", encoding="utf-8") as file:
+        assert file.read().partition("Analyzed")[0] == printed.stdout.partition("Analyzed")[0]
+    means = frame.groupby("arm").spend.mean()
+    assert f"| `spend` | `2` | **▲ increase** | {means[2] - means[0]:+.2f} |" in printed.stdout
+    assert saved.exit_code == 0 and "Not estimated (refunds, 1)" in saved.stderr

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import pickle
+import sys
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
+from optvr.core.errors import DataError
 from optvr.inference.result import Estimate
 from optvr.report.predictions import predictions_file
 from optvr.results import Records, Result, Results
@@ -151,3 +153,28 @@ def test_records_put_unadjusted_figures_beside_adjusted_ones():
     assert records[0] == Trial() and records.to_pandas()["n"].tolist() == [1200]
     assert json.loads(records.to_json())["results"][0]["covariates"] == ["a", "b"]
     assert records.to_csv().splitlines()[1] == "<spend>,a | b,1200,2400,0.8,0.012,,Few events."
+    assert records.to_polars().row(0)[:3] == ("<spend>", ["a", "b"], 1200)
+    assert "| units | 1,200 | 2,400 |" in records.to_markdown()
+    assert records.to_markdown().startswith("**`<spend>`** (covariates: a, b)")
+
+
+def test_the_polars_frame_has_what_the_pandas_frame_has(awkward, result):
+    frame, expected = awkward.to_polars(), awkward.to_pandas()
+    assert frame.columns == list(expected) == Results(awkward, [], {}).to_polars().columns
+    numbers = list(expected.select_dtypes("number"))
+    np.testing.assert_array_equal(frame[numbers].to_numpy(), expected[numbers])
+    assert frame["warnings"].to_list() == expected.warnings.tolist()
+    assert Results([], [], {}).to_polars().columns == FIELDS
+    row = result(variant=1, blend={"linear": 0.5}, caps=({"upper": 9.0},))
+    found = Results([row], [], {}).to_polars().row(0, named=True)
+    assert (found["variant"], found["blend"], found["caps"]) == (
+        1,
+        '{"linear": 0.5}',
+        ['{"upper": 9.0}'],
+    )
+
+
+def test_without_polars_the_error_says_what_to_install(awkward, monkeypatch):
+    monkeypatch.setitem(sys.modules, "polars", None)
+    with pytest.raises(DataError, match="pip install polars"):
+        awkward.to_polars()

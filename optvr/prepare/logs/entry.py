@@ -88,9 +88,8 @@ class Entries:
         strata: dict[tuple[object, ...], dict[float, Floats]] = {}
         for row in self._rows:
             days = strata.setdefault(tuple(row[name] for name in self._strata), {})
-            days.setdefault(row["entry"], np.zeros(len(arms)))[arms.index(row["arm_key"])] = row[
-                "n"
-            ]
+            counts = days.setdefault(row["entry"], np.zeros(len(arms)))
+            counts[arms.index(row["arm_key"])] = row["n"]
         return _shares_check(strata.values(), self._request)
 
 
