@@ -22,7 +22,7 @@ def test_more_sums_than_bigquery_has_columns(bigquery):
     frame.loc[frame.arm == "unused", "y0"] = None
     bigquery.load("wide", to_arrow(frame))
     mean = optvr.compile_metric({"statistic": "mean(y)", "effect": "difference"})
-    options = {**DESIGN, "covariates": names[:77], "treatment": "b"}
+    options = {**DESIGN, "covariates": names[:77], "treatment": "b", "folds": 2}
     options["metrics"] = [mean.bind(y=name, name=name) for name in names[77:]]
     assert_agrees(analyze(bigquery, table="wide", **options), analyze(frame, **options))
 
@@ -31,9 +31,9 @@ def test_more_sums_than_bigquery_has_columns(bigquery):
 def test_text_that_a_driver_would_rewrite(engine):
     levels = ["100%%", "100%", "${x}", "${spark.app.name}", "%(a)s", "a\\b"] * 20
     frame = FRAME.assign(offer=levels, spend=FRAME.spend + np.arange(120) % 6)
-    data, table = engine(frame := frame.rename(columns={"x": "${x} 5%%"}))
+    data, table = engine(frame := frame.rename(columns={"x": "5%% ${x}"}))
     metrics = ["mean(spend)", 'mean(spend * (offer in ("100%%", "${x}")))']
-    options = {**DESIGN, "metrics": metrics, "covariates": ["offer", "${x} 5%%"]}
+    options = {**DESIGN, "metrics": metrics, "covariates": ["offer", "5%% ${x}"]}
     assert_agrees(analyze(data, **table, **options), analyze(frame, **options))
 
 
