@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import optvr
 from optvr.backends.engines.duckdb import DuckDb
 from optvr.backends.sql.remote import Remote
+from optvr.backends.sql.warehouse import Warehouse
 from optvr.cli import cli
 from tests.backends.reference import WAREHOUSES, experiment, on, to_arrow
 from tests.backends.test_agreement import analyze, assert_agrees
@@ -51,6 +52,29 @@ def test_postgres_is_scanned_at_most_three_times(postgres, call):
         found = analyze(connection, table=table, **DESIGN, **options)
         assert scans(connection) - before == count
     assert_agrees(found, analyze(FRAME, **DESIGN, **options))
+
+
+def nodes(plan):
+    yield plan
+    for child in plan.get("Plans", ()):
+        yield from nodes(child)
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_postgres_sums_nothing_twice_where_it_expects_one_row(postgres, call, monkeypatch):
+    """Its planner takes each of these conditions to keep one row in 200, and they keep all."""
+    (connection, load), run, repeats = postgres, Warehouse.run, []
+
+    def explain_and_run(source, text):
+        ((plans,),) = source.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {text}")[1]
+        sums = (own for own in nodes(plans[0]["Plan"]) if own["Node Type"] == "Aggregate")
+        repeats.extend(own["Actual Loops"] for own in sums)
+        return run(source, text)
+
+    monkeypatch.setattr(Warehouse, "run", explain_and_run)
+    query = f"SELECT * FROM {quoted(load(FRAME))} WHERE x - x = 0 AND spend - spend = 0"
+    analyze(connection, table=query, **DESIGN, **CALLS[call][1])
+    assert max(repeats) == 1
 
 
 @on("bigquery", "snowflake")

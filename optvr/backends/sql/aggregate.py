@@ -52,7 +52,8 @@ def aggregate_query(
         steps["optvr_origins"] = origins_query(layout, table)
         carried |= {name: (ref(name), exp.Min) for name in origin_names(layout)}
     if layout.subsets:
-        steps["optvr_subsets"] = dialect.fenced(_subsets(layout, dialect))
+        steps["optvr_wanted"] = _wanted(layout)
+        steps["optvr_subsets"] = dialect.fenced(_subsets(layout))
     steps["optvr_vectors"] = dialect.fenced(_vectors(layout, dialect, origins, carried))
     if layout.request.cluster is not None:
         steps["optvr_clusters"] = _clusters(layout, dialect, carried)
@@ -75,17 +76,23 @@ def _is_kept(layout: Layout) -> Sql | None:
     return is_complete(layout) if layout.request.drop_missing else None
 
 
-def _subsets(layout: Layout, dialect: Dialect) -> exp.Select:
-    """Each unit beside the origins: for the whole table, and again for each subset with gaps."""
-    is_wanted, is_kept = (exp.case(ref(SUBSET)).when("0", "TRUE") for _ in range(2))
-    for k, responses in enumerate(layout.subsets, start=1):
+def _wanted(layout: Layout) -> exp.Select:
+    """The origins: for the whole table, and again for each subset with gaps."""
+    is_wanted = exp.case(ref(SUBSET)).when("0", "TRUE")
+    for k in range(1, 1 + len(layout.subsets)):
         is_wanted.when(str(k), f"left_out_{k} > 0", copy=False)
-        is_kept.when(str(k), is_complete(layout, list(responses)), copy=False)
-    wanted = select({name: ref(name) for name in (SUBSET, *origin_names(layout))}, "optvr_origins")
     counted = numbers(SUBSET, 1 + len(layout.subsets)).subquery("optvr_numbers")
-    wanted = wanted.join(counted, join_type="cross").where(is_wanted)
+    wanted = select({name: ref(name) for name in (SUBSET, *origin_names(layout))}, counted)
+    return wanted.join("optvr_origins", join_type="cross").where(is_wanted)
+
+
+def _subsets(layout: Layout) -> exp.Select:
+    """Each unit beside each row of `_wanted`."""
+    is_kept = exp.case(ref(SUBSET)).when("0", "TRUE")
+    for k, responses in enumerate(layout.subsets, start=1):
+        is_kept.when(str(k), is_complete(layout, list(responses)), copy=False)
     query = exp.select("*", is_kept.as_("is_kept")).from_("optvr_units")
-    return query.join(dialect.fenced(wanted).subquery("optvr_wanted"), join_type="cross")
+    return query.join("optvr_wanted", join_type="cross")
 
 
 def _counts(layout: Layout, dialect: Dialect) -> dict[str, Carried]:

@@ -141,12 +141,21 @@ class Dialect:
         return select.offset(0, copy=False) if self.inlines_steps else select
 
     def render(self, query: Sql, *, pretty: bool = False) -> str:
-        if self.escapes_names:
-            query = query.transform(_escaped_name)
-        text = str(query.sql(dialect=self.name, pretty=pretty))
+        query = query.transform(_escaped_name) if self.escapes_names else query.copy()
+        if self.inlines_steps:
+            _materialize_cross_joined(query)
+        text = str(query.sql(dialect=self.name, pretty=pretty, copy=False))
         for written, safe in self.respellings.items():
             text = text.replace(written, safe)
         return text
+
+
+def _materialize_cross_joined(query: Sql) -> None:
+    """Where the planner expects one row, it would compute such a step again for every row."""
+    names = {join.this.name for join in query.find_all(exp.Join) if join.kind == "CROSS"}
+    for step in query.find_all(exp.CTE):
+        if step.alias in names:
+            step.set("materialized", True)
 
 
 def _escaped_name(node: Sql) -> Sql:
