@@ -55,7 +55,7 @@ class Remote(SqlSource):
         return Shared(body=query).mark(exp.table_(f"optvr_kept_{next(self._kept)}"))
 
     def arrow(self, query: exp.Select) -> Columns:
-        return self.run(self.dialect.render(Statement([query]).query))
+        return self.run(self.dialect.render(Statement(self.dialect, [query]).query))
 
     def expect(self, queries: Iterable[exp.Select]) -> None:
         self._waiting += (query for query in queries if query not in self._answers)
@@ -66,7 +66,7 @@ class Remote(SqlSource):
         expected, queries = list(self._waiting), list(dict.fromkeys([query, *self._waiting]))
         self._waiting.clear()
         prints = [] if query.is_star else self.watch.fingerprints(queries)
-        statement = Statement([*queries, *(own.query for own in prints)])
+        statement = Statement(self.dialect, [*queries, *(own.query for own in prints)])
         answers = statement.answers(_rows(self.run(self.dialect.render(statement.query))))
         for fingerprint, (row,) in zip(prints, answers[len(queries) :], strict=True):
             self.watch.compare(fingerprint, row)
@@ -76,7 +76,7 @@ class Remote(SqlSource):
     def statements(self, queries: Sequence[exp.Select]) -> list[exp.Select]:
         queries = list(dict.fromkeys(queries))
         prints = (own.query for own in self.watch.fingerprints(queries))
-        return [Statement([*queries, *prints]).query] if queries else []
+        return [Statement(self.dialect, [*queries, *prints]).query] if queries else []
 
     def first_queries(self) -> Iterator[exp.Select]:
         yield from super().first_queries()

@@ -10,7 +10,7 @@ from typing import Self
 
 from sqlglot import exp
 
-from optvr.backends.sql.dialect import Row, Sql, aliased, numbers, union_all
+from optvr.backends.sql.dialect import Dialect, Row, Sql, aliased, numbers, union_all
 from optvr.backends.sql.table import ALIAS
 from optvr.core.columns.kinds import Kind
 
@@ -42,19 +42,23 @@ class Shared:
 class Statement:
     """Queries with the same names for their columns must have the same types too."""
 
-    def __init__(self, queries: Sequence[exp.Select]) -> None:
+    def __init__(self, dialect: Dialect, queries: Sequence[exp.Select]) -> None:
         self._count, self._shapes = len(queries), dict[tuple[str, ...], dict[int, exp.Select]]()
         for part, query in enumerate(queries):
             self._shapes.setdefault(tuple(query.named_selects), {})[part] = query.copy()
         first = next(iter(self._shapes.values()))
-        self.query = _read_once(self._side_by_side() if len(queries) > 1 else first[0])
+        self.query = _read_once(self._side_by_side(dialect) if len(queries) > 1 else first[0])
 
-    def _side_by_side(self) -> exp.Select:
-        """Each row has the columns of one shape, and NULL for the others."""
+    def _side_by_side(self, dialect: Dialect) -> exp.Select:
+        """Each row has the columns of one shape, and NULL for the others.
+
+        The fence hides a part's number, on which PostgreSQL could otherwise join only by a loop.
+        """
         query = exp.Select().from_(numbers("part", self._count).subquery("optvr_parts"))
         for k, (names, parts) in enumerate(self._shapes.items()):
             alias, key = f"optvr_shape_{k}", f"optvr_part_{k}"
-            rows = union_all([_numbered(own, f"{part} AS {key}") for part, own in parts.items()])
+            numbered = [_numbered(own, f"{part} AS {key}") for part, own in parts.items()]
+            rows = dialect.fenced(union_all(numbered))
             on = exp.column(key, alias).eq(exp.column("part", "optvr_parts"))
             query.append(
                 "joins", exp.Join(this=rows.subquery(alias, copy=False), side="LEFT", on=on)
@@ -98,7 +102,7 @@ def _read_once(query: exp.Select) -> exp.Select:
         if (body := bodies.get(shared)) is None:
             if len(uses) < 2:
                 continue
-            columns = [exp.column(own, quoted=True) for own in _columns(uses)]
+            columns: list[Sql] = [exp.column(own, quoted=True) for own in _columns(uses)]
             body = exp.select(*columns or ["1 AS one"]).from_(aliased(uses[0], ALIAS), copy=False)
         name = f"optvr_shared_{len(steps)}"
         for use in uses:
