@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from optvr.core.scan import Label
 
+_LONGEST_SUFFIX = 4
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
 
 
@@ -79,8 +80,10 @@ class Scale:
         return "" if error is None else self.unit.around(number_text(self.unit.factor * error, 3))
 
     def tick(self, value: float) -> str:
+        """A unit of many letters is left to the figures beside the plot."""
         sign = "+" if self.null == 0 and value != 0 else ""
-        return self.unit.around(f"{value * self.unit.factor:{sign},.10g}")
+        unit = self.unit if len(self.unit.suffix) <= _LONGEST_SUFFIX else Unit()
+        return unit.around(f"{value * self.unit.factor:{sign},.10g}")
 
 
 RELATIVE = Scale(PERCENT, 0.0)

@@ -12,6 +12,8 @@ from optvr.report.mathml import derivation
 from optvr.report.overview import Overview
 from optvr.report.records import Block
 
+_LONG_NAME = 24
+
 
 def report_page(
     overview: Overview, title: str, facts: Mapping[str, str], options: Mapping[str, str]
@@ -41,10 +43,17 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(plot=plot, charts=charts, steps_of=derivation)
-    environment.filters.update(count="{:,}".format, message=_message, visible=figures.visible)
+    environment.filters.update(
+        count="{:,}".format, message=_message, name=_name, visible=figures.visible
+    )
     return environment
 
 
 def _message(text: str) -> Markup:
     """Escaped text, with the names that messages put in backticks set as code."""
     return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _name(text: str) -> Markup:
+    """Escaped text, in which a long name may break after an underscore."""
+    return Markup("_<wbr>").join(text.split("_")) if len(text) > _LONG_NAME else escape(text)

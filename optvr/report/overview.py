@@ -76,6 +76,10 @@ class Overview:
         return field in self.filled
 
     @property
+    def is_one_comparison(self) -> bool:
+        return len({(row.arm, row.control) for row in self.rows}) == 1
+
+    @property
     def tally(self) -> list[tuple[verdicts.Verdict, int]]:
         counts = Counter(row.verdict for row in self.rows)
         return [(verdict, counts[verdict]) for verdict in verdicts.VERDICTS if counts[verdict]]

@@ -11,7 +11,7 @@ from optvr.report.rows import Interval
 
 _MARGIN = 0.06
 _MAX_TICKS = 5
-_ROOM_FOR_LABELS = 30  # characters
+_ROOM_FOR_LABELS = 18  # characters
 _MOST_REACH = 4  # times the median interval's, so that one wide interval does not flatten the rest
 
 
@@ -59,11 +59,7 @@ def axis_over(points: Sequence[float], scale: Scale, drawn: Sequence[Interval] =
     high = max(points) + span * (0.3 if any(math.isinf(i.high) for i in drawn) else _MARGIN)
     if not 1e-300 < high - low < math.inf:
         return None
-    for most in range(_MAX_TICKS, 1, -1):
-        ticks = {tick: scale.tick(tick) for tick in _round_values(low, high, most)}
-        if len(ticks) * max(map(len, ticks.values()), default=0) <= _ROOM_FOR_LABELS:
-            break
-    return Axis(low, high, ticks, scale.null)
+    return Axis(low, high, _ticks(low, high, scale), scale.null)
 
 
 def text_bar(axis: Axis, interval: Interval, width: int) -> str:
@@ -104,11 +100,17 @@ def _finite(intervals: Iterable[Interval]) -> list[float]:
     return [x for own in intervals for x in own[:3] if math.isfinite(x)]
 
 
-def _round_values(low: float, high: float, most: int) -> list[float]:
-    """Multiples of 1, 2 or 5 times a power of ten, clear of the edges."""
-    least = (high - low) / most
-    power = 10.0 ** math.floor(math.log10(least))
-    step = next(size * power for size in (1, 2, 5, 10, 20) if size * power >= least)
-    edge = (high - low) * 0.04
-    first, last = math.ceil((low + edge) / step), math.floor((high - edge) / step)
-    return [count * step for count in range(first, last + 1)]
+def _ticks(low: float, high: float, scale: Scale) -> dict[float, str]:
+    """As many multiples of a round step as there is room for, and two at least."""
+    power, edge = 10.0 ** math.floor(math.log10((high - low) / 10)), (high - low) * 0.04
+    ticks: dict[float, str] = {}
+    for step in (size * power for size in (1, 2, 5, 10, 20, 50, 100)):
+        counts = range(math.ceil((low + edge) / step), math.floor((high - edge) / step) + 1)
+        if len(counts) < 2:
+            break
+        ticks = {count * step: scale.tick(count * step) for count in counts}
+        width = len(ticks) * max(map(len, ticks.values()))
+        if len(ticks) <= _MAX_TICKS and width <= _ROOM_FOR_LABELS:
+            return ticks
+    first, *_, last = ticks
+    return {tick: ticks[tick] for tick in ([first, 0, last] if first == -last else [first, last])}

@@ -50,8 +50,8 @@ def _scorecard(overview: Overview, plot: int) -> Iterator[Line]:
     """With room for a `plot` of so many characters, if any."""
     axis = scorecard_axis(overview) if plot else None
     room = max(len(row.verdict.word) for row in overview.rows) + 2
-    pairs = {(row.arm, row.control) for row in overview.rows}
-    title = "{} against {}".format(*min(pairs)) if len(pairs) == 1 else ""
+    first = overview.rows[0]
+    title = f"{first.arm} against {first.control}" if overview.is_one_comparison else ""
     headings = ["verdict".ljust(room), "effect", f"{overview.level} interval"]
     yield Line(Text(title), headings + ([text_ticks(axis, plot)] if axis else []), style="dim")
     for section in overview.sections:

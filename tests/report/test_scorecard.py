@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import optvr
 from optvr.inference.values import adjusted_values
-from optvr.report.figures import RELATIVE
+from optvr.report.figures import PERCENT, RELATIVE, Scale
 from optvr.report.plot import axis_over, scorecard_axis, text_bar
 from optvr.report.rows import Interval
 from optvr.results import Results
@@ -187,6 +187,13 @@ def test_a_bar_of_text_touches_the_null_only_if_it_holds_it(effect, reach, other
     bar = text_bar(axis_over([*interval[:3], other], RELATIVE), interval, width)
     assert len(bar) == width and "o" in bar
     assert ("|" in bar) == (not interval.low <= 0 <= interval.high)
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-6, 1e6), st.sampled_from([None, 0.0, 1.0]))
+@example(-0.47, 0.94, 0.0)
+def test_an_axis_has_enough_labels_to_show_its_scale(low, span, null):
+    axis = axis_over([low, low + span], Scale(PERCENT, null))
+    assert 2 <= len(axis.ticks) <= 5 and all(map(axis.holds, axis.ticks))
 
 
 def test_segments_stand_with_the_test_of_whether_they_differ():
