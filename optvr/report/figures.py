@@ -73,7 +73,10 @@ class Scale:
         lower, upper = (self.text(end, error, bound=True) for end in (low, high))
         if math.isinf(high):
             return "unbounded" if math.isinf(low) else f"above {lower}"
-        return f"below {upper}" if math.isinf(low) else f"{lower} to {upper}"
+        if math.isinf(low):
+            return f"below {upper}"
+        is_word = self.unit.suffix.startswith(" ")
+        return f"{lower.removesuffix(self.unit.suffix) if is_word else lower} to {upper}"
 
     def size(self, error: float | None) -> str:
         """A standard error, in the units of the effect."""

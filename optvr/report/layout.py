@@ -47,6 +47,11 @@ def spare_width(lines: Sequence[Line], width: int) -> int:
     return width - min(longest, MAX_LABEL) - sum(widths) - GAP
 
 
+def fits(lines: Sequence[Line], width: int) -> bool:
+    longest, widths = _widths(lines)
+    return min(longest, MIN_LABEL) + sum(widths) <= width
+
+
 def to_plain(texts: Iterable[Text]) -> str:
     return "\n".join(text.plain for text in texts)
 

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from optvr.inference.result import Check, Estimate
 from optvr.report.figures import label_text, prose, segment_text, visible
-from optvr.report.layout import Line, lay_out, spare_width
+from optvr.report.layout import Line, fits, lay_out, spare_width
 from optvr.report.overview import CheckLine, Overview, Section
 from optvr.report.plot import scorecard_axis, text_bar, text_ticks
 from optvr.report.rows import Interval, Row, Values
@@ -28,7 +28,10 @@ def overview_lines(overview: Overview, width: int) -> list[Text]:
     lines += [*_scorecard(overview, plot if plot >= _NARROWEST_PLOT else 0), _BLANK]
     if remarks := [Line(Text(remark, "dim")) for remark in overview.remarks]:
         lines += [*remarks, _BLANK]
-    details = [*_details(overview), *map(_check, overview.checks)]
+    details = list(_details(overview))
+    if not fits(details, width):
+        details = list(_details(overview, without=("control", "values")))
+    details += map(_check, overview.checks)
     details = details[:-1] if details[-1] is _BLANK else details
     return [*lay_out(lines, width), *lay_out(details, width)]
 
@@ -51,12 +54,12 @@ def _scorecard(overview: Overview, plot: int) -> Iterator[Line]:
     axis = scorecard_axis(overview) if plot else None
     room = max(len(row.verdict.word) for row in overview.rows) + 2
     first = overview.rows[0]
-    title = f"{first.arm} against {first.control}" if overview.is_one_comparison else ""
+    title = f"{first.arm} " * overview.is_one_comparison + f"against {first.control}"
     headings = ["verdict".ljust(room), "effect", f"{overview.level} interval"]
     yield Line(Text(title), headings + ([text_ticks(axis, plot)] if axis else []), style="dim")
     for section in overview.sections:
         for row in (row for rows in section.by_arm.values() for row in rows):
-            names = section.name, "" if title else row.arm, row.segment
+            names = section.name, "" if overview.is_one_comparison else row.arm, row.segment
             cells = [f"{row.verdict.letter} {row.verdict.word}".ljust(room)]
             cells += row.tested[3:] if row.tested else ("", "")
             if axis:
@@ -67,7 +70,7 @@ def _scorecard(overview: Overview, plot: int) -> Iterator[Line]:
                 yield Line(Text(row.ruled_out, "dim"), indent=2)
 
 
-def _details(overview: Overview) -> Iterator[Line]:
+def _details(overview: Overview, without: Sequence[str] = ()) -> Iterator[Line]:
     headings = {
         "units": ("", "units"),
         "clusters": ("", "clusters"),
@@ -80,6 +83,7 @@ def _details(overview: Overview) -> Iterator[Line]:
     }
     always = ("units", "effect", *["control"] * overview.has("values"))
     columns = [key for key in headings if key in always or (key != "control" and overview.has(key))]
+    columns = [key for key in columns if key not in without]
     for tier in filter(any, zip(*(headings[key] for key in columns), strict=True)):
         yield Line(Text(), tier, style="dim")
     for section in overview.sections:
@@ -126,6 +130,8 @@ def _arm(row: Row, columns: Sequence[str]) -> Iterator[Line]:
     if row.unadjusted:
         cells = _figures(row.unadjusted_values, row.unadjusted)
         yield _line(Text("unadjusted"), cells, columns, 4, "dim")
+    if row.values and "values" not in columns:
+        yield Line(Text("The value goes from {} to {}.".format(*row.values), "dim"), indent=4)
     if row.bought:
         yield Line(Text(f"The adjustment is worth about {row.bought}.", "dim"), indent=4)
     if row.reason:

@@ -196,6 +196,15 @@ def test_an_axis_has_enough_labels_to_show_its_scale(low, span, null):
     assert 2 <= len(axis.ticks) <= 5 and all(map(axis.holds, axis.ticks))
 
 
+def test_a_narrow_terminal_gets_the_values_on_a_line_of_their_own(result, monkeypatch):
+    spec = {"name": "spend", "statistic": "mean(y)", "effect": "difference", "format": "seconds"}
+    results = Results([result(1.0, 0.1)], [], {"spend": optvr.compile_metric(spec)})
+    monkeypatch.setenv("COLUMNS", "80")
+    text = str(results)
+    assert max(map(len, text.splitlines())) <= 80
+    assert "+0.80 to +1.20 seconds" in text and "from 25.00 seconds to 50.00 seconds" in text
+
+
 def test_segments_stand_with_the_test_of_whether_they_differ():
     data = DATA.assign(side=np.where(DATA.index % 2, "left", "right"))
     results = optvr.analyze(data, "mean(y)", **DESIGN, by="side")
