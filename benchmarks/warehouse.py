@@ -51,15 +51,8 @@ def compared(name: str, rows: int) -> Iterator[list[object]]:
 
 def main() -> None:
     given = options(rows=300_000, worlds=["curved", "steps", "tangled"])
-    names = [
-        "world",
-        "learner",
-        "seconds",
-        "times fetching",
-        "in memory",
-        "PostgreSQL",
-        "within 1 MB",
-    ]
+    names = ["world", "learner", "seconds", "times fetching"]
+    names += ["in memory", "PostgreSQL", "within 1 MB"]
     print_table(names, (row for name in given.worlds for row in compared(name, given.rows)))
 
 

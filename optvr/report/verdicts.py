@@ -62,8 +62,8 @@ def ruled_out(low: float, high: float, result: Estimate, reading: Reading) -> st
     ]
     if not parts:
         return "No size of effect is ruled out."
-    other = f", but no effect {'below' if math.isinf(low) else 'above'} that" * (len(parts) == 1)
-    return f"Rules out {' and '.join(parts)}{other}."
+    other = " The interval is open on the other side." * (len(parts) == 1)
+    return f"Rules out {' and '.join(parts)}.{other}"
 
 
 def bought(result: Estimate, days: float | None) -> str:

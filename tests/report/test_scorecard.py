@@ -91,7 +91,7 @@ def test_a_positive_lift_of_a_negative_value_is_a_fall_and_is_not_drawn():
         (
             {"better": "higher"},
             {"ci_upper": math.inf},
-            "a loss of more than 1.0%, but no effect above that",
+            "a loss of more than 1.0%. The interval is open on the other side",
         ),
         (
             {"better": "higher"},
