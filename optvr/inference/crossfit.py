@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate
 
 import numpy as np
 
@@ -122,8 +121,8 @@ class CrossFit:
     def _columns(self) -> Ints:
         """Where the features, the outputs, the terms and any size lie in the model's moments."""
         assert self.use and self.model
-        comparison, sizes = self.regression.comparison, (len(t.factors) for t in self.model.terms)
-        start = list(accumulate(sizes, initial=comparison.d + len(self.model.outputs)))
+        comparison = self.regression.comparison
+        start = self.model.starts(comparison.d)
         terms = range(start[self.use.target], start[self.use.target + 1])
         return np.array([*range(comparison.d), *self.outputs, *terms, *[-1] * comparison.clustered])
 

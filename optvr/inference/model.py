@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,11 @@ class Model:
     folds: Ints
     models: Sequence[FoldModel | None]
     outputs: Sequence[Output]
+
+    def starts(self, features: int) -> list[int]:
+        """In its moments, the column of each target's first term, and the one after the last."""
+        sizes = (len(terms.factors) for terms in self.terms)
+        return list(accumulate(sizes, initial=features + len(self.outputs)))
 
     def places(self, cells: Ints) -> Ints:
         """Where these cells of the scan are among `cells`, or -1."""

@@ -75,8 +75,7 @@ def open_files(
 def open_frame(
     frame: Frame, request: Request, stack: ExitStack, shared: Database | None = None
 ) -> DuckDb:
-    columns = {name: to_arrow(values) for name, values in frame.columns.items()}
-    grid = Grid(frame.title, "row", row_numbers(frame.rows), columns)
+    grid = _grid_of(frame, frame.title)
     source = _open(frame.title, lambda: [grid], request, frame.conventions, stack, shared)
     source.place = frame.place
     return source
@@ -93,11 +92,15 @@ def open_lazy(
         done = 0
         for part in table.parts(request.columns):
             frame = Frame.of_table(part, request, options)
-            columns = {name: to_arrow(values) for name, values in frame.columns.items()}
-            yield Grid(table.title, "row", row_numbers(frame.rows) + done, columns)
+            yield _grid_of(frame, table.title, done)
             done += frame.rows
 
     return _open(table.title, grids, request, Conventions(options), stack, shared)
+
+
+def _grid_of(frame: Frame, title: str, rows_before: int = 0) -> Grid:
+    columns = {name: to_arrow(values) for name, values in frame.columns.items()}
+    return Grid(title, "row", row_numbers(frame.rows) + rows_before, columns)
 
 
 def open_relation(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, groupby, islice
+from itertools import groupby, islice
 
 import numpy as np
 from sqlglot import exp
@@ -54,8 +54,7 @@ class Applied:
     def moments(self, model: Model) -> Moments:
         """What `Model.reduce` gives for the whole table, but for products of different targets."""
         d, clustered = len(self.scan.features), self.scan.request.cluster is not None
-        sizes = (len(terms.factors) for terms in model.terms)
-        starts = list(accumulate(sizes, initial=d + len(model.outputs)))
+        starts = model.starts(d)
         n, width = self.scan.tables[0].moments.n[model.cells], starts[-1] + clustered
         mean, cross = np.zeros((len(n), width)), np.zeros((len(n), width, width))
         for targets, stages in self._statements(model):
