@@ -1,4 +1,7 @@
-"""The public surface of the installed optvr, as plain data that a test can compare."""
+"""The public surface of the installed optvr, as plain data that a test can compare.
+
+`python -m tests.released.surface > tests/released/COMMIT.json` records a release.
+"""
 
 import dataclasses
 import inspect
@@ -15,6 +18,7 @@ import optvr
 from optvr.cli import cli
 
 SPEC = {"name": "spend", "statistic": "mean(y)", "effect": "lift"}
+METRICS = {"metrics": [SPEC]}
 
 
 def table():
@@ -34,6 +38,13 @@ def parameters(function):
         for place, p in enumerate(listed)
         if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
     }
+
+
+def experiment_file():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "experiment.yaml")
+        path.write_text(json.dumps({"data": "a.csv", "variant": "arm", "control": 0} | METRICS))
+        return optvr.load_experiment(path)
 
 
 def objects():
@@ -58,6 +69,7 @@ def objects():
         "plan()": plans,
         "plan()[0]": plans[0],
         "aa()[0]": rates[0],
+        "load_experiment()": experiment_file(),
         "OptvrError": rejected,
         "OptvrError.diagnostics[0]": rejected.diagnostics[0],
     }
@@ -115,6 +127,27 @@ def json_fields():
     return {name: sorted(keys_of(json.loads(run.stdout))) for name, run in runs.items()}
 
 
+def file_keys():
+    """The keys that a spec and an experiment file may hold, from their JSON Schemas."""
+    calls = {"spec": ["schema"], "experiment": ["schema", "--experiment"]}
+    schemas = {
+        name: json.loads(CliRunner().invoke(cli, call).stdout) for name, call in calls.items()
+    }
+    return {name: sorted(set(properties_of(schema))) for name, schema in schemas.items()}
+
+
+def properties_of(schema, path=""):
+    if isinstance(schema, list):
+        for choice in schema:
+            yield from properties_of(choice, path)
+    elif isinstance(schema, dict):
+        for key, inner in schema.get("properties", {}).items():
+            yield path + key
+            yield from properties_of(inner, f"{path}{key}.")
+        yield from (f"{path}{choice}" for choice in schema.get("enum", ()))
+        yield from properties_of([v for key, v in schema.items() if key != "properties"], path)
+
+
 def describe():
     found = objects()
     return {
@@ -128,4 +161,14 @@ def describe():
         "signatures": signatures(found),
         "flags": flags(),
         "json": json_fields(),
+        "file keys": file_keys(),
     }
+
+
+if __name__ == "__main__":
+    parts = (
+        f" {json.dumps(part)}: {{\n"
+        + ",\n".join(f"  {json.dumps(name)}: {json.dumps(entry)}" for name, entry in items.items())
+        for part, items in describe().items()
+    )
+    print("{\n" + "\n },\n".join(parts) + "\n }\n}")

@@ -1,4 +1,4 @@
-"""What was released keeps working. `surface.json` describes the release, and only ever grows."""
+"""What was released keeps working. Each JSON file here describes the release of that commit."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,11 @@ import pytest
 import optvr
 from tests.released import surface
 
-RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text("utf-8"))
+RELEASES = {
+    path.stem: json.loads(path.read_text("utf-8"))
+    for path in sorted(Path(__file__).parent.glob("*.json"))
+}
+each_release = pytest.mark.parametrize("release", RELEASES)
 FORMAT_1 = Path(__file__).parents[1] / "engines" / "format_1.csv"
 # These mean the same default: "auto", wherever the data gives rows.
 SAME_DEFAULTS = {("learner", "'auto'", "None")}
@@ -20,38 +24,44 @@ def current():
     return surface.describe()
 
 
-@pytest.mark.parametrize("part", ["names", "attributes", "flags", "json"])
-def test_nothing_released_is_gone(current, part):
+@each_release
+@pytest.mark.parametrize("part", ["names", "attributes", "flags", "json", "file keys"])
+def test_nothing_released_is_gone(current, release, part):
     gone = {
         f"{owner}: {name}"
-        for owner, names in RELEASED[part].items()
+        for owner, names in RELEASES[release].get(part, {}).items()
         for name in set(names) - set(current[part].get(owner, ()))
     }
     assert not gone
 
 
-def test_new_fields_leave_the_columns_of_a_csv_in_their_places(current):
-    for owner, names in RELEASED["fields in order"].items():
+@each_release
+def test_new_fields_leave_the_columns_of_a_csv_in_their_places(current, release):
+    for owner, names in RELEASES[release]["fields in order"].items():
         shown = [name for name in names if name != "predictions"]
         assert current["fields in order"][owner][: len(shown)] == shown
 
 
-@pytest.mark.parametrize("function", RELEASED["signatures"])
-def test_a_released_call_means_what_it_did(current, function):
-    then, now = RELEASED["signatures"][function], current["signatures"][function]
+@pytest.mark.parametrize(
+    ("release", "function"),
+    [(release, function) for release in RELEASES for function in RELEASES[release]["signatures"]],
+)
+def test_a_released_call_means_what_it_did(current, release, function):
+    then, now = RELEASES[release]["signatures"][function], current["signatures"][function]
     for name, old in then.items():
         assert old["place"] in (None, now[name]["place"])
         defaults = old["default"], now[name]["default"]
         assert defaults[0] in ("required", defaults[1]) or (name, *defaults) in SAME_DEFAULTS
-    if function not in ("Metric.estimate", "Metric.target"):  # Their keywords were not listed.
+    if then.keys() != {"data"}:  # At first, `estimate` and `target` did not list their keywords.
         assert all(now[name]["default"] != "required" for name in now.keys() - then.keys())
 
 
-def test_estimate_and_target_take_their_keywords():
+@each_release
+def test_estimate_and_target_take_their_keywords(release):
     metric, data = optvr.compile_metric(surface.SPEC), surface.table()
     defaults = {
         name: eval(old["default"])
-        for name, old in RELEASED["signatures"]["analyze"].items()
+        for name, old in RELEASES[release]["signatures"]["analyze"].items()
         if old["default"] != "required"
     }
     arms = {"variant": "arm", "control": 0}
