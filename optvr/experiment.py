@@ -15,15 +15,17 @@ from optvr.backends.memory.source import MemorySource
 from optvr.backends.memory.table import TypedTable
 from optvr.backends.opening import input_files, open_data
 from optvr.compiler.compiled import CompiledMetric
+from optvr.core.arms import choose_arms
 from optvr.core.errors import DataError, UndefinedError
 from optvr.core.logs import require_logs
 from optvr.core.moments import Floats
 from optvr.core.options import Options
 from optvr.core.request import Request
-from optvr.inference.analysis import Analysis, run_analysis
-from optvr.inference.arms import choose_arms
-from optvr.inference.comparison import Comparison, pairs_of
-from optvr.inference.missing import require_complete
+from optvr.inference.analysis import Analysis, analyze_part, conclude
+from optvr.inference.design.comparisons import one_comparison
+from optvr.inference.design.missing import require_complete
+from optvr.inference.design.pairs import pairs_of
+from optvr.inference.linearize.exact import linearization
 from optvr.inference.request import build_request
 from optvr.prepare.showing import side_by_side, to_pandas
 from optvr.prepare.source import Prepared
@@ -110,7 +112,8 @@ class Experiment:
         scan = source.scan(self.request)
         base, others = choose_arms(scan, self.options.control, self.options.treatment, True)
         require_complete(source, scan, [base, *others])
-        at = Comparison(self.metrics[0], scan, 0, pairs_of(scan, base, others)[0]).linearization()
+        comparison = one_comparison(scan, self.metrics[0], pairs_of(scan, base, others)[0])
+        at = linearization(comparison, (0, 0), comparison.means)
         weights = {base: -at.v_b / at.v_g, others[0]: at.v_a / at.v_g}
         by_cell = np.array([weights.get(cell.arm, at.v_a * np.nan) for cell in scan.cells])
         rows = source.sample(scan, None)
@@ -129,7 +132,8 @@ class Experiment:
                 dropping = saved.drop_missing and options.missing == "drop"
                 request = replace(build_request(self.metrics, options), drop_missing=dropping)
             prepared = Prepared(source, options.control)
-            return options, run_analysis(prepared, self.metrics, request, options, one_treatment)
+            part = analyze_part(prepared, self.metrics, request, options, one_treatment)
+            return options, conclude([part], options)
 
 
 def _completed(options: Options, saved: Request) -> Options:

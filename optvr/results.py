@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from optvr.core.scan import Label
+from optvr.inference.dates.timeline import Timeline
 from optvr.inference.result import Check, Estimate
-from optvr.inference.timeline import Timeline
 from optvr.report import exports, layout, markdown, records, terminal
 from optvr.report.overview import Overview, arrange
 from optvr.report.provenance import provenance_of

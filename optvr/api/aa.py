@@ -1,113 +1,51 @@
 """`aa`: an analysis tried where there is no effect."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from datetime import tzinfo
 from itertools import count
 
 import numpy as np
 
 from optvr.api.metrics import Metrics, to_metrics
-from optvr.api.past import arm_to_use, past_data
-from optvr.core.logs import Instant, Length, Logs
-from optvr.core.options import (
-    Crossovers,
-    EngineName,
-    Immature,
-    Missing,
-    Names,
-    Options,
-    Progress,
-    Regressor,
-    Splitting,
-    StrategyName,
-)
+from optvr.api.past import past_data
+from optvr.core.past_options import AaOptions
 from optvr.core.rules import names_of
 from optvr.experiment import Experiment
-from optvr.inference.aa import ErrorRates, summarize_splits
+from optvr.inference.analysis import conclude
+from optvr.inference.result import Estimate
+from optvr.keywords import keywords_of
+from optvr.planning.aa import ErrorRates, summarize_splits
 from optvr.results import Records
 
 
-def aa(
-    data: object,
-    metrics: Metrics,
-    *,
-    covariates: Names = (),
-    splits: int = Splitting.splits,
-    treated_share: float = Splitting.treated_share,
-    learner: str | Regressor | None = Options.learner,
-    strategy: StrategyName = Options.strategy,
-    alpha: float = Options.alpha,
-    seed: int = Options.seed,
-    unit: str | None = None,
-    cluster: str | None = None,
-    variant: str | None = None,
-    control: object = None,
-    missing: Missing = Options.missing,
-    events: Logs | None = None,
-    time: str | None = None,
-    start: Instant | None = None,
-    end: Instant | None = None,
-    delay: Length | None = None,
-    window: Length | None = None,
-    immature: Immature = Options.immature,
-    crossovers: Crossovers = Options.crossovers,
-    history: Length = Options.history,
-    timezone: str | tzinfo = Options.timezone,
-    table: str | None = None,
-    engine: EngineName | None = None,
-    read_options: Mapping[str, object] | None = None,
-    progress: Progress | None = None,
-) -> Records[ErrorRates]:
+@keywords_of(AaOptions)
+def aa(data: object, metrics: Metrics, given: AaOptions) -> Records[ErrorRates]:
     """Split the data at random many times, and report how often and how far the analysis errs.
 
-    Options that are not listed here are as for `analyze`.
+    The analysis is the one that `analyze` makes with the same options.
 
     Args:
         data: Past data, which needs no arms. With `variant` and `control`, only that arm is used.
             With `events` and None here, the logs' last complete window is.
         metrics: Compiled metrics, statistics, specs as dicts, or paths to spec files.
-        splits: How many times the arms are drawn.
-        treated_share: The share of the units that each split calls treated.
 
     Returns:
         The `ErrorRates` of each metric.
     """
-    splitting = Splitting(splits=splits, treated_share=treated_share)
-    options = Options(
-        variant=arm_to_use(data, variant, control),
-        control=control,
-        covariates=covariates,
-        alpha=alpha,
-        learner=learner,
-        strategy=strategy,
-        seed=seed,
-        unit=unit,
-        cluster=cluster,
-        missing=missing,
-        events=events,
-        time=time,
-        start=start,
-        end=end,
-        delay=delay,
-        window=window,
-        immature=immature,
-        crossovers=crossovers,
-        history=history,
-        timezone=timezone,
-        table=table,
-        engine=engine,
-        read_options=read_options,
-    )
+    options = given.analysis(data)
     experiment = Experiment(data, to_metrics(metrics), options)
-    pasts, found, done = list(past_data(experiment)), {}, count(1)
-    for past in pasts:
-        own = replace(options, covariates=(*names_of(options.covariates), *past.history))
-        rng, runs = np.random.default_rng(seed), []
-        for _ in range(splitting.splits):
-            runs.append(past.split(own, rng, splitting.treated_share))
-            if progress:
-                progress(next(done), splitting.splits * len(pasts))
-        for rates in map(summarize_splits, zip(*runs, strict=True)):
-            found[rates.metric] = replace(rates, warnings=(*rates.warnings, *past.notes))
-    return Records((found[metric.name] for metric in experiment.metrics), experiment.inputs)
+    pasts = {past: np.random.default_rng(options.seed) for past in past_data(experiment)}
+    estimates, done = {metric.name: list[Estimate]() for metric in experiment.metrics}, count(1)
+    for _ in range(given.splits):
+        parts = []
+        for past, rng in pasts.items():
+            with_history = replace(
+                options, covariates=(*names_of(options.covariates), *past.history)
+            )
+            parts.append(past.split(with_history, rng, given.treated_share))
+            if given.progress:
+                given.progress(next(done), given.splits * len(pasts))
+        for estimate in conclude(parts, options).estimates:
+            estimates[estimate.metric].append(estimate)
+    notes = {metric.name: past.notes for past in pasts for metric in past.metrics}
+    rates = (summarize_splits(rows, given.splits, notes[name]) for name, rows in estimates.items())
+    return Records(rates, experiment.inputs)

@@ -4,13 +4,15 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from optvr.backends.base import Backend
+from optvr.core.arms import choose_arms
 from optvr.core.errors import DataError
 from optvr.core.request import WHOLE_TABLE
 from optvr.experiment import Experiment
-from optvr.inference.arms import choose_arms
-from optvr.inference.cancellation import require_cancellation
-from optvr.inference.comparison import Comparison, pairs_of, whole_table
-from optvr.inference.missing import require_complete
+from optvr.inference.adjust.written import require_cancellation
+from optvr.inference.design.comparisons import one_comparison
+from optvr.inference.design.missing import require_complete
+from optvr.inference.design.pairs import pairs_of, whole_table
+from optvr.inference.linearize.exact import scale_of_g
 from optvr.prepare.source import Prepared
 
 
@@ -56,8 +58,10 @@ def _problem(experiment: Experiment, source: Backend) -> str | None:
         base, others = choose_arms(scan, control, None) if request.variant else (WHOLE_TABLE, [])
         require_complete(source, scan, [base, *others])
         for pair in pairs_of(scan, base, others) or [whole_table(scan)]:
-            comparison = Comparison(experiment.metrics[0], scan, 0, pair)
-            require_cancellation(comparison, comparison.means, [comparison.linearization().mu_g])
+            comparison = one_comparison(scan, experiment.metrics[0], pair)
+            _, mu_g = scale_of_g(comparison, comparison.means)
+            require_cancellation(comparison, comparison.means, mu_g[..., None], 0 * mu_g)
+            comparison.require_valid()
     except DataError as error:
         return str(error)
     return None

@@ -11,7 +11,7 @@ from optvr.core.errors import DataError
 from optvr.experiment import Experiment
 from optvr.prepare.logs.printing import blind_query
 from optvr.prepare.logs.tables import Inputs
-from optvr.prepare.source import without_thresholds
+from optvr.prepare.source import without_statistics
 from optvr.results import Results
 
 _LOCAL = "A dry run shows the queries for a database. This data is read here: leave dry_run out."
@@ -50,7 +50,7 @@ def _of(experiment: Experiment) -> Iterator[str]:
     with experiment.open() as source:
         if not isinstance(source, SqlSource):
             raise DataError(_LOCAL)
-        *queries, last = preview(source, *without_thresholds(asked))
+        *queries, last = preview(source, *without_statistics(asked))
         is_linear = options.learner == "linear" or not (options.learner or source.gives_rows)
     yield from queries
     yield last if is_linear or not asked.covariates else f"{last}\n{_MODEL}"

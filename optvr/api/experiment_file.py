@@ -16,9 +16,9 @@ from optvr.compiler.pipeline import DEFAULT_TIME_LIMIT
 from optvr.core.errors import DataError, KeywordError
 from optvr.core.options import Options
 from optvr.experiment import Experiment
-from optvr.inference.aa import ErrorRates
-from optvr.inference.power import Plan
 from optvr.metric import Metric, PathLike, accepted
+from optvr.planning.aa import ErrorRates
+from optvr.planning.power import Plan
 from optvr.results import Records, Results
 from optvr.spec.decoding import read_source
 from optvr.spec.document import compose
@@ -77,13 +77,19 @@ class ExperimentFile:
         taken = inspect.signature(function).parameters
         for name in sorted(overrides.keys() - taken.keys()):
             raise KeywordError(f"There is no option `{name}`. {suggest(name, taken, 'options')}")
-        own = {name: value for name, value in self._keywords.items() if name in taken}
-        if overrides.get("read_options") and "read_options" in own:
+        stored = {name: value for name, value in self._keywords.items() if name in taken}
+        if overrides.get("read_options") and "read_options" in stored:
             overrides = {
                 **overrides,
-                "read_options": own["read_options"] | overrides["read_options"],
+                "read_options": stored["read_options"] | overrides["read_options"],
             }
-        given = {**own, "data": self._data, "metrics": self.metrics, **overrides}
+        if overrides.get("covariates"):
+            stored.pop("g", None)
+        if function in (plan, aa) and (self._data is None or "data" in overrides):
+            # Other data need not have the columns that these name in the experiment's own.
+            named = ("strata", "by", "g", *["folds"] * isinstance(stored.get("folds"), str))
+            stored = {name: value for name, value in stored.items() if name not in named}
+        given = {**stored, "data": self._data, "metrics": self.metrics, **overrides}
         if given["data"] is None and function in (analyze, units):
             raise DataError(
                 f"{self._path} names no `data`. Give the table of exposures or of units."

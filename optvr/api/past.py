@@ -12,6 +12,7 @@ from optvr.backends.memory.labels import Labels
 from optvr.backends.memory.source import MemorySource
 from optvr.backends.memory.table import TypedTable
 from optvr.compiler.compiled import CompiledMetric
+from optvr.core.arms import find_arm, sort_labels
 from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
 from optvr.core.logs import EventLog
@@ -19,30 +20,33 @@ from optvr.core.moments import Ints
 from optvr.core.options import Options
 from optvr.core.request import RANDOM_ARM
 from optvr.core.rows import log_columns
+from optvr.core.scan import Label
 from optvr.experiment import Experiment
-from optvr.inference.analysis import run_analysis
-from optvr.inference.arms import find_arm, sort_labels
-from optvr.inference.comparison import Comparison, whole_table
-from optvr.inference.outlook import Outlook
+from optvr.inference.analysis import Part, analyze_part
+from optvr.inference.design.comparisons import one_comparison
+from optvr.inference.design.pairs import whole_table
 from optvr.inference.request import build_request
-from optvr.inference.result import Estimate
+from optvr.planning.outlook import Outlook
+from optvr.planning.splitting import draw_arms
 from optvr.prepare.source import Prepared
 
-_PIECE, _UNUSED = "(piece)", "(unused)"
-_MOST_PIECES = 100
+_PIECE, _STRATUM, _UNUSED = "(piece)", "(stratum)", "(unused)"
 _ROWS_TO_TELL_COUNTS = 200_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PastData:
     """`members` numbers what each row would be randomized with: its cluster, or itself.
 
-    Where the table was built from logs, it has their `history`, and `notes` on how it was built.
+    `strata` names the table's columns of strata, and `stratum` numbers each member's. Where the
+    table was built from logs, it has their `history`. `notes` say how it was built.
     """
 
     table: TypedTable
     metrics: Sequence[CompiledMetric]
     members: Ints
+    strata: Sequence[str] = ()
+    stratum: Ints | None = None
     history: Sequence[str] = ()
     cuped: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -55,7 +59,8 @@ class PastData:
             rows = _rows_of(table.labels(options.variant), options)
             table = TypedTable(table.frame.take(rows), request.measures)
         ids = None if request.key is None else table.labels(request.key)
-        return cls(table, metrics, np.arange(table.rows) if ids is None else _ranks(ids))
+        past = cls(table, metrics, np.arange(table.rows) if ids is None else _ranks(ids))
+        return past._within(request.strata) if request.strata and table.rows else past
 
     @property
     def count(self) -> int:
@@ -63,49 +68,56 @@ class PastData:
 
     def split(
         self, options: Options, rng: np.random.Generator, share: float, size: int | None = None
-    ) -> list[Estimate]:
-        """Treat `share` of the members: of all, or of several pieces of `size`, each by itself."""
-        size = size or self.count
-        pieces, treated = min(self.count // size, _MOST_PIECES), round(share * size)
-        if min(treated, size - treated) < 2:
-            raise DataError(
-                f"{size:,} units with {share:.3g} of them treated leave an arm with fewer than 2. "
-                "Give more data, or a treated share nearer one half."
-            )
-        place, piece = np.divmod(rng.permutation(self.count)[self.members], pieces)
-        arms = np.where(place < size, place < treated, 2).astype(np.uint8)
+    ) -> Part:
+        """Treat `share` of the members and analyze: all of them, or several pieces of `size`."""
+        arms, pieces = draw_arms(rng, self.count, self.stratum, share, size)
+        labels: list[Label] = [False, True, _UNUSED]
         added = {
-            RANDOM_ARM: Labels(arms, [False, True, _UNUSED]),
-            _PIECE: Labels(piece, list(range(pieces))),
+            RANDOM_ARM: Labels(arms[self.members], labels),
+            _PIECE: Labels(pieces[self.members], list(range(pieces.max() + 1))),
         }
-        counts = {False: size - treated, True: treated, _UNUSED: self.count / pieces - size}
         options = replace(
             options,
             variant=RANDOM_ARM,
             control=False,
             treatment=True,
-            shares={arm: count for arm, count in counts.items() if count},
-            by=_PIECE if pieces > 1 else None,
+            shares={
+                arm: n for arm, n in zip(labels, np.bincount(arms).tolist(), strict=False) if n
+            },
+            strata=self.strata,
+            by=_PIECE if size else options.by,
             seed=int(rng.integers(2**31)),
         )
         source = Prepared(MemorySource(self.table.with_labels(added)), options.control)
-        request = build_request(self.metrics, options)
-        return run_analysis(source, self.metrics, request, options).estimates
+        return analyze_part(source, self.metrics, build_request(self.metrics, options), options)
 
     def outlook(self, options: Options) -> Outlook:
-        """That of the first metric."""
-        request = build_request(self.metrics[:1], replace(options, covariates=()))
+        """What the first metric's test would see under an effect."""
+        plain = replace(options, covariates=(), g=None, strata=self.strata)
+        request = build_request(self.metrics[:1], plain)
         source = Prepared(MemorySource(self.table), options.control)
         scan = source.scan(replace(request, variant=None, unit=None, drop_missing=True))
         values = source.sample(scan, _ROWS_TO_TELL_COUNTS).responses[0][:, 0]
         counts = values.min() == 0 < values.max() and (values % 1 == 0).all()
-        return Outlook(Comparison(self.metrics[0], scan, 0, whole_table(scan)), bool(counts))
+        pair = whole_table(scan).matched(scan)
+        return Outlook(one_comparison(scan, self.metrics[0], pair), bool(counts))
 
-
-def arm_to_use(data: object, variant: str | None, control: object) -> str:
-    if (variant is None) != (control is None):
-        raise DataError("Give both variant and control, to use one arm's rows, or neither.")
-    return RANDOM_ARM if variant is None or data is None else variant
+    def _within(self, strata: Sequence[str]) -> PastData:
+        """The same data, to be split within these strata. Those too small to split are merged."""
+        keys = [_ranks(self.table.labels(name)) for name in strata]
+        stratum = np.zeros(self.count, np.int64)
+        stratum[self.members] = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+        sizes = np.bincount(stratum)
+        if not (alone := int((sizes == 1).sum())):
+            return replace(self, strata=strata, stratum=stratum)
+        stratum[sizes[stratum] == 1] = len(sizes) if alone > 1 else sizes.argmax()
+        merged = Labels(stratum[self.members], list(range(len(sizes) + 1)))
+        note = (
+            f"Strata with one unit in this data cannot be split, and were merged: {alone:,}. What "
+            "they would save in the experiment is not shown here."
+        )
+        table = self.table.with_labels({_STRATUM: merged})
+        return replace(self, table=table, strata=[_STRATUM], stratum=stratum, notes=[note])
 
 
 def past_data(experiment: Experiment) -> Iterator[PastData]:
@@ -128,6 +140,7 @@ def past_data(experiment: Experiment) -> Iterator[PastData]:
                 *(w for m in batch.metrics for w in units.warnings(m)),
             ]
             past = PastData.of(table, batch.metrics, batch.options)
+            notes += past.notes
             yield replace(
                 past, history=list(batch.history.features), cuped=batch.history.cuped, notes=notes
             )

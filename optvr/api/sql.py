@@ -17,6 +17,7 @@ from optvr.backends.sql.warehouse import Warehouse
 from optvr.backends.sql.weights import Weights, numeric_weights, symbolic_weights
 from optvr.backends.unwrapping import sqlite_in
 from optvr.compiler.compiled import CompiledMetric
+from optvr.core.arms import choose_arms
 from optvr.core.columns.kinds import Kind
 from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
@@ -24,11 +25,10 @@ from optvr.core.options import Missing, Names, Options
 from optvr.core.rules import choice
 from optvr.core.scan import Feature
 from optvr.experiment import Experiment
-from optvr.inference.arms import choose_arms
 from optvr.keywords import keywords_of
 from optvr.prepare.logs.printing import blind_query, query_of
 from optvr.prepare.logs.tables import Inputs
-from optvr.prepare.source import refuse_thresholds
+from optvr.prepare.source import refuse_statistics
 
 _TYPES: Mapping[str, Kind] = {
     "boolean": "boolean",
@@ -153,7 +153,7 @@ def _experiment(data: object, metrics: Metrics, options: Options) -> Experiment:
     elif sqlite_in(data) is not None:
         options = replace(options, engine="duckdb")
     experiment = Experiment(data, to_metrics(metrics), options)
-    refuse_thresholds(experiment.request, "One query")
+    refuse_statistics(experiment.request, "One query")
     return experiment
 
 

@@ -6,18 +6,11 @@ from typing import Any
 import click
 
 from optvr.cli import options, running
-from optvr.cli.options import flags
-from optvr.core.options import Options, Splitting
+from optvr.core.past_options import AaOptions
 
 _FLAGS = {
     "Metrics": options.metrics(),
-    "The data": [
-        *flags(Options, "covariates", "unit", "cluster", "missing", "table", "engine"),
-        *options.past_arm(),
-    ],
-    "The splits": [*flags(Splitting), *flags(Options, "alpha")],
-    **options.logs(),
-    "The model": flags(Options, "learner", "strategy", "seed"),
+    **options.sections(AaOptions, variant="The data", splits="The splits"),
     **options.reading(),
     "Output": options.output(),
 }

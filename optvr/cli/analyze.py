@@ -10,36 +10,16 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from optvr.cli import UNUSABLE, options, running
-from optvr.cli.options import Flag, flag, flags
+from optvr.cli.options import flag
 from optvr.core.options import Options
 from optvr.core.rules import Rule
 
 if TYPE_CHECKING:
     from optvr.results import Results
 
-# Each heading of the help, by the first field that stands under it.
-_HEADINGS = {
-    "variant": "The experiment",
-    "events": "Exposures and event logs",
-    "alpha": "Tests and intervals",
-    "learner": "The model",
-    "table": "Databases",
-}
-
-
-def _options() -> dict[str, list[Flag]]:
-    sections: dict[str, list[Flag]] = {}
-    for own in flags(Options):
-        if own.name in _HEADINGS:
-            members = sections[_HEADINGS[own.name]] = []
-        if own.name != "predictions":  # Here it names a file.
-            members.append(own)
-    return sections
-
-
 _FLAGS = {
     "Metrics": options.metrics(),
-    **_options(),
+    **options.sections(Options),
     **options.reading(),
     "Output": [
         *options.output(),

@@ -18,6 +18,13 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., object])
 DATA = Rule("PATH|URL", parse=tuple)
+_HEADINGS = {
+    "variant": "The experiment",
+    "events": "Exposures and event logs",
+    "alpha": "Tests and intervals",
+    "learner": "The model",
+    "table": "Databases",
+}
 
 
 class Flag(click.Option):
@@ -99,16 +106,15 @@ def metrics() -> list[Flag]:
     ]
 
 
-def past_arm() -> list[Flag]:
-    return [
-        flag("--variant", rules.COLUMN, "The arm's column, if DATA is from an experiment."),
-        flag("--control", rules.ARM, "With --variant: use only this arm's rows."),
-    ]
-
-
-def logs() -> dict[str, list[Flag]]:
-    names = "events time start end delay window immature crossovers history timezone"
-    return {"Exposures and event logs": flags(Options, *names.split())}
+def sections(declared: type[Options], **headings: str) -> dict[str, list[Flag]]:
+    """All its flags. Each heading of the help is given by the first field that stands under it."""
+    headings, listed = _HEADINGS | headings, dict[str, list[Flag]]()
+    for option in flags(declared):
+        if option.name in headings:
+            members = listed[headings[option.name]] = []
+        if option.name != "predictions":  # On the command line, it names a file.
+            members.append(option)
+    return listed
 
 
 def reading() -> dict[str, list[Flag]]:

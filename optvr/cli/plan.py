@@ -4,23 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from optvr.cli import options, running
-from optvr.cli.options import flag, flags
-from optvr.core.options import Options, Sizing
-from optvr.core.rules import Rule, split_names
+from optvr.core.past_options import PlanOptions
 
-_SETS = Rule(
-    "A,B", parse=lambda texts: {", ".join(own): own for own in map(split_names, texts) if own}
-)
 _FLAGS = {
     "Metrics": options.metrics(),
-    "The past data": [
-        flag("--covariates", _SETS, "One set of covariates. Repeat it to compare sets."),
-        *flags(Options, "unit", "cluster", "missing", "table", "engine"),
-        *options.past_arm(),
-    ],
-    "The test to plan": [*flags(Sizing), *flags(Options, "alpha", "alternative")],
-    **options.logs(),
-    "The model": flags(Options, "learner", "seed"),
+    **options.sections(PlanOptions, variant="The past data", effect="The experiment to plan"),
     **options.reading(),
     "Output": options.output(),
 }

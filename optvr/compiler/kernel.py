@@ -1,32 +1,29 @@
-"""The jitted float64 estimator: two arms' `Moments` in, an effect and its variance out."""
+"""A metric's jitted functions: f and h with their slopes, and the public estimator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import sympy as sp
 from jax import Array
-from numpy.typing import ArrayLike
 
 from optvr.compiler.centring import Factors, factors_of, substitute, uncentre
 from optvr.compiler.compiled import CompiledMetric
+from optvr.compiler.jitting import Batched, Float64
 from optvr.compiler.proof import Proof
 from optvr.compiler.symbolic.derivation import Derivation
+from optvr.compiler.symbolic.domain import sign_guards
 from optvr.compiler.symbolic.lowering import Program
 from optvr.core.errors import DataError
-from optvr.core.moments import Floats, Moments
+from optvr.core.moments import Floats, Mask, Moments
 from optvr.spec.definition import JaxFunction
 
-R = TypeVar("R")
-
-# On so few numbers, optimizing the machine code takes longer than it could ever save. JAX refuses
-# such an option inside another jit, so the estimator that users are given goes without it.
-_QUICKLY = {"xla_backend_optimization_level": 0}
+_MOST_BLOCK = 128
+_BLOCK_VALUES = 2**15  # The poles' slopes are most of what a block holds.
 
 
 class Effect(NamedTuple):
@@ -35,45 +32,20 @@ class Effect(NamedTuple):
 
 
 class Local(NamedTuple):
-    """f around given means of the terms. Arms are ordered control, treatment.
+    """f around the `means` of the terms, which are by (arm, term) with the control first.
 
-    `v` is (2, terms): -v_b and v_a, the weights of the terms in each arm's target. `poles` are
-    the values that f divides by or takes a log or root of, and `pole_slopes` their gradients.
+    `v` is -v_b and v_a, the weights of the terms in each arm's target. `poles` are the values that
+    f divides by or takes a log or root of, and `pole_slopes` their weights, signed as `v` is.
+    `is_defined` says whether the means lie in f's domain, as far as float64 can tell.
     """
 
+    means: Floats
     value: Floats
     v: Floats
     statistics: Floats
     poles: Floats
     pole_slopes: Floats
-
-
-class Float64(Generic[R]):
-    """A jitted function that runs in float64 whatever the global flag, and returns NumPy."""
-
-    def __init__(self, function: Callable[..., R], options: dict[str, int] | None = None) -> None:
-        self.jitted = jax.jit(function, compiler_options=options)
-
-    def __call__(self, *args: object, **kwargs: object) -> R:
-        args, kwargs = jax.tree.map(_as_float64, (args, kwargs))
-        with jax.enable_x64(True):
-            results = self.jitted(*args, **kwargs)
-        return jax.tree.map(_as_numpy, results)
-
-    def __getattr__(self, name: str) -> object:
-        return getattr(object.__getattribute__(self, "jitted"), name)
-
-
-def _as_float64(value: ArrayLike) -> ArrayLike:
-    if not isinstance(value, jax.core.Tracer):
-        return np.asarray(value, dtype=np.float64)
-    if value.dtype == np.float32:
-        raise DataError("The estimator was traced in float32. Use `with jax.enable_x64(True):`.")
-    return value
-
-
-def _as_numpy(value: ArrayLike) -> ArrayLike:
-    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)[()]
+    is_defined: Mask
 
 
 class _OpaqueH(NamedTuple):
@@ -93,6 +65,7 @@ class _Formulas:
     f: sp.Expr | JaxFunction  # an expression is in `_symbols`
     h: sp.Expr | JaxFunction
     statistic: sp.Expr | None
+    margins: tuple[sp.Expr, ...]  # all are above 0 where f is defined
 
 
 class Estimator(Float64[Effect]):
@@ -119,11 +92,14 @@ def _symbols(size: int) -> list[tuple[sp.Symbol, ...]]:
 
 
 class Kernel:
-    """`estimator(treatment, control, origin=None)` takes the moments of the responses, followed
-    by g if there is one. With `origin`, one number a column, it takes those of the terms.
-    `estimate` is the same for the runtime's own use.
-    `local(means, origin)` gives a `Local`, and `v_g(means, mean of g, origin)` the slope of h.
-    `h` takes what `v_g` does. `values(means, origin)` gives f and its poles at many means at once.
+    """The functions of one metric's formulas. All take the terms' means and their origins.
+
+    `local(means, origin)` gives a `Local`. `h(means, g_means, origin)` gives h and its slope in
+    g0, where `origin` ends with g's. Both take batches. `values(means, origin)` gives f and its
+    poles at many means with one origin.
+
+    `estimator(treatment, control, origin=None)` takes the moments of the responses, followed by g
+    if there is one. With `origin`, one number a column, it takes those of the terms.
     """
 
     def __init__(self, formulas: _Formulas) -> None:
@@ -132,17 +108,16 @@ class Kernel:
         self._f = self._lower(formulas.f, lambda a, b, c, d: formulas.f(a, b))
         self._h = self._lower(formulas.h, formulas.h)
         self._statistic = self._program([] if formulas.statistic is None else [formulas.statistic])
+        self._margins = self._program(list(formulas.margins))
         poles = _poles(formulas.f) if isinstance(formulas.f, sp.Expr) else None
         self._poles = self._program(list(poles)) if poles is not None else None
         # For each pole, whether f divides by it. None where f is opaque.
         self.divides = None if poles is None else list(poles.values())
-        self.estimator, self.estimate = (
-            Estimator(self._estimate, formulas),
-            Float64(self._estimate, _QUICKLY),
-        )
-        self.local, self.v_g = Float64(self._local, _QUICKLY), Float64(self._v_g, _QUICKLY)
-        self.h = Float64(lambda m, g, origin: self._h(m[1], m[0], jnp.full(2, g), origin), _QUICKLY)
+        block = max(1, min(_MOST_BLOCK, _BLOCK_VALUES // (2 * self._size) ** 2))
+        self.local = Batched(self._local, (2, 1), block)
+        self.h = Batched(self._h_and_slope, (2, 1, 1), block)
         self.values = Float64(jax.vmap(self._values, (0, None)))
+        self.estimator = Estimator(self._estimate, formulas)
 
     def _program(self, outputs: list[sp.Expr]) -> JaxFunction:
         program = Program(outputs, self._inputs)
@@ -173,14 +148,15 @@ class Kernel:
             g = jnp.stack([treatment.mean[p], control.mean[p]])
             n = jnp.stack([treatment.n, control.n])
             effect = self._h(a, b, g, origin)
-            v_g = self._v_g((b, a), g @ n / n.sum(), origin)
+            v_g = jax.grad(self._h, 2)(a, b, jnp.full(2, g @ n / n.sum()), origin)[1]
             v_a, v_b = jnp.append(v_a, -v_g), jnp.append(v_b, v_g)
         # Var(v_a . Y(1) - v_g g) / n1 + Var(v_b . Y(0) + v_g g) / n0
         arms = ((v_a, treatment), (v_b, control))
         return Effect(effect, sum(v @ arm.cross @ v / (arm.n * (arm.n - 1)) for v, arm in arms))
 
-    def _v_g(self, means: Array | tuple[ArrayLike, ArrayLike], g: Array, origin: Array) -> float:
-        return jax.grad(self._h, 2)(means[1], means[0], jnp.full(2, g), origin)[1]
+    def _h_and_slope(self, means: Array, g_means: Array, origin: Array) -> tuple[Floats, Floats]:
+        value, slopes = jax.value_and_grad(self._h, 2)(means[1], means[0], g_means[::-1], origin)
+        return value, slopes[1]
 
     def _values(self, means: Array, origin: Array) -> tuple[Array, Array]:
         at = means[1], means[0], jnp.zeros(2), jnp.append(origin, 0.0)
@@ -196,22 +172,24 @@ class Kernel:
                 return self._poles(m[1], m[0], *rest)
             return jnp.array([uncentre(list(arm), list(origin), self.factors) for arm in m]).ravel()
 
-        v = slopes * jnp.array([[-1.0], [1.0]])
-        return Local(
-            value, v, cast(Floats, statistics), cast(Floats, poles(means)), jax.jacfwd(poles)(means)
-        )
+        signs = jnp.array([[-1.0], [1.0]])
+        is_inside = (self._margins(means[1], means[0], *rest) > 0).all()
+        is_defined = is_inside & jnp.isfinite(value) & jnp.isfinite(slopes).all()
+        of_poles = poles(means), signs * jax.jacfwd(poles)(means)
+        return Local._make((means, value, signs * slopes, statistics, *of_poles, is_defined))
 
 
 def _poles(f: sp.Expr) -> dict[sp.Expr, bool]:
     """The factors at whose zeros f is singular, and whether it has them in a denominator."""
-    found: dict[sp.Expr, bool] = {}
+    divides: dict[sp.Expr, bool] = {}
     for node in sp.preorder_traversal(f):
         if isinstance(node, sp.log) or (node.is_Pow and node.exp.is_number and node.exp < 1):
             for factor in sp.Mul.make_args(node.args[0]):
                 base = factor.base if factor.is_Pow else factor
                 if base.free_symbols:
-                    found[base] = found.get(base, False) or bool(node.is_Pow and node.exp == -1)
-    return found
+                    is_divisor = bool(node.is_Pow and node.exp == -1)
+                    divides[base] = divides.get(base, False) or is_divisor
+    return divides
 
 
 _BY_PROOF: WeakKeyDictionary[Proof, dict[Factors, Kernel]] = WeakKeyDictionary()
@@ -237,9 +215,15 @@ def _formulas(metric: CompiledMetric, factors: Factors) -> _Formulas:
         None if expr is None else substitute(expr, means, products)
         for expr in (metric.f, metric.h, metric.statistic)
     )
+    derivation = metric.proof.derivation
+    guards = [*sign_guards(derivation.mean_signs), *(derivation.f.guards if derivation.f else ())]
+    margins = (
+        (substitute(guard.expr, means, products), guard.kind == "positive") for guard in guards
+    )
     return _Formulas(
         factors,
         metric.f_function if f is None else f,
-        _OpaqueH(metric.proof.derivation) if h is None else h,
+        _OpaqueH(derivation) if h is None else h,
         statistic,
+        tuple(expr if is_signed else sp.Abs(expr, evaluate=False) for expr, is_signed in margins),
     )

@@ -21,7 +21,7 @@ def ratio_factor(derivation: Derivation) -> float | None:
     definition = derivation.definition
     if definition.effect_kind and not definition.templates:
         return 1.0 if definition.effect_kind in ("lift", "ratio", "odds_ratio") else None
-    points = [[p[mean] for mean in definition.mu1] for p in sample(derivation.domain, PLAIN)]
+    points = _plain_arms(derivation)
     if len(points) < _ARMS:
         return None
     with np.errstate(all="ignore"):
@@ -33,6 +33,15 @@ def ratio_factor(derivation: Derivation) -> float | None:
         is_chained = np.allclose(ratios, np.outer(ratios[:, 0], ratios[0]), rtol=1e-8, atol=0)
     is_curved = abs(there + back) > 1e-6 * abs(there)
     return float(f"{factor:.9g}") if is_curved and is_chained else None
+
+
+def _plain_arms(derivation: Derivation) -> list[list[float]]:
+    """Means of moderate size that one arm can have. An opaque f shows its domain only by trial."""
+    if derivation.f is None:
+        means = derivation.autodiff.points[0][:, : len(derivation.definition.mu1)]
+        return means[np.argsort(np.abs(np.log(np.abs(means))).max(axis=1))].tolist()
+    points = sample(derivation.domain, PLAIN)
+    return [[point[mean] for mean in derivation.definition.mu1] for point in points]
 
 
 def _effects(derivation: Derivation, arms: list[list[float]]) -> Floats:

@@ -1,14 +1,13 @@
 """Every option of an analysis, declared once.
 
-The keywords of `optvr.analyze` and `Metric.estimate`, their help and the command line's flags are
-all made from these fields. They lie this low so that every layer can read them.
+The keywords of `optvr.analyze`, `Metric.estimate`, `plan` and `aa`, their help and the command
+line's flags are all made from these fields. They lie this low so that every layer can read them.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
 from functools import cached_property
-from itertools import product
 from typing import Any, Literal, Protocol, Self, cast, get_args
 
 from optvr.core import rules
@@ -31,8 +30,6 @@ from optvr.core.request import RANDOM_ARM
 from optvr.core.rules import COLUMN, COLUMNS, SWITCH, choice, count, option
 
 Names = str | Iterable[str] | None
-Effects = float | str | Sequence[float | str] | None
-Sizes = int | Sequence[int] | None
 Progress = Callable[[int, int], None]
 Alternative = Literal["two-sided", "greater", "less"]
 Missing = Literal["error", "drop"]
@@ -203,41 +200,3 @@ class Options:
     @cached_property
     def reading(self) -> ReadOptions:
         return ReadOptions.of(self.read_options)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sizing:
-    """What `plan` is told of the experiment to come."""
-
-    effect: Effects = option(None, rules.EFFECTS, "The effects to detect, on the metric's scale.")
-    n: Sizes = option(None, rules.several(count(4)), "The units in all the arms together.")
-    power: float = option(0.8, rules.SHARE, "The power to aim for.")
-    arms: int = option(2, count(2), "How many arms, the control included.")
-    treated_share: float = option(
-        0.5, rules.SHARE, "A treatment arm's share of the units in it and the control."
-    )
-
-    @property
-    def shares(self) -> tuple[float, float]:
-        """The shares of all the units that the control and one treatment arm get."""
-        whole = 1 + self.treated_share * (self.arms - 2)
-        return (1 - self.treated_share) / whole, self.treated_share / whole
-
-    def questions(self, rows: int) -> list[tuple[float | None, int | None]]:
-        """Each effect with each size. With neither, the size is `rows`."""
-        effects, sizes = cast(tuple[float, ...], self.effect), cast(tuple[int, ...], self.n)
-        return list(product(effects or [None], sizes or [None if effects else rows]))
-
-    def __post_init__(self) -> None:
-        rules.check_options(self)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Splitting:
-    """How `aa` splits the data."""
-
-    splits: int = option(200, count(2), "How many splits.")
-    treated_share: float = option(0.5, rules.SHARE, "The share treated.")
-
-    def __post_init__(self) -> None:
-        rules.check_options(self)

@@ -89,7 +89,6 @@ class LogColumn(Column):
 RowExpr = Column | Number | Text | Call | ByGroup
 
 ZERO, ONE, NULL = Number(Fraction(0)), Number(Fraction(1)), Call("null", ())
-THRESHOLDS = ("quantile", "cap")
 
 
 class Use(NamedTuple):

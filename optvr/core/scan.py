@@ -2,9 +2,9 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -67,15 +67,32 @@ class Group(NamedTuple):
     curve: Curve
 
 
-class Quantile(NamedTuple):
-    """One arm's quantile. An error in the mean of its response is `slope` times one in level."""
+class PairStatistic(Protocol):
+    """A statistic that is not a function of means, in a control and a treatment, in that order.
 
-    curve: Curve
-    slope: float
+    Its response is its influence function. Only `warnings` may be asked for after a `refusal`.
+    """
+
+    noun: str  # what messages call it
+
+    def refusal(self, arm_names: Sequence[str]) -> str | None:
+        """Why these arms give it no interval, if they do not."""
+
+    def warnings(self) -> Iterable[str]:
+        """Reasons to read it with care."""
+
+    def values(self) -> Floats:
+        """Its value in each arm."""
+
+    def at(self, errors: Floats) -> Floats:
+        """Its values had the response's means been off by `errors`, whose last axis is the arm."""
+
+    def slopes(self) -> Floats:
+        """How steeply `at` rises in each arm, over errors of a usual size."""
 
 
-# By segment, arm, and the arm that it is compared with, or None where that makes no difference.
-Quantiles = Mapping[tuple[tuple[Label, ...], Label, Label], Quantile]
+# From a segment and two arms to the statistic there.
+StatisticByArm = Callable[[tuple[Label, ...], tuple[Label, Label]], PairStatistic]
 
 
 @dataclass(frozen=True)
@@ -90,7 +107,7 @@ class Table:
     `missing` counts the units with a missing or infinite response. Unless they were dropped,
     the rest of a cell that has any is meaningless; other cells and tables are not affected.
 
-    `quantiles` has an entry for each response that is one, by its place.
+    `statistics` has an entry, by its place, for each response whose value is not its mean.
     """
 
     origin: Floats
@@ -98,7 +115,7 @@ class Table:
     low: Floats
     high: Floats
     missing: Ints
-    quantiles: Mapping[int, Quantiles] = field(default_factory=dict)
+    statistics: Mapping[int, StatisticByArm] = field(default_factory=dict)
     caps: tuple[Cap, ...] = ()
 
 

@@ -59,7 +59,7 @@ def _refuse_arm(request: Request, g: str | None) -> None:
 def _refuse_outcomes(metric: CompiledMetric, predictors: tuple[str, ...]) -> None:
     responses = list(metric.responses.values())
     filters = filters_among(responses)
-    for expr in (own for own in responses if own not in filters):
+    for expr in (response for response in responses if response not in filters):
         columns = _measured(expr)
         if columns and set(columns) <= set(predictors):
             raise DataError(

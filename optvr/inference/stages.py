@@ -1,163 +1,140 @@
-"""The stages that take each row of an analysis from a scan to an adjusted effect.
+"""The stages, in order, that take every comparison of a scan to an adjusted effect."""
 
-A row on which the metric is undefined does not stop the others. Its `UndefinedError` is passed
-along in place of a value.
-"""
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count, islice, product
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+import numpy as np
 
 from optvr.compiler.compiled import CompiledMetric
-from optvr.core.errors import UndefinedError
 from optvr.core.options import Options
-from optvr.core.scan import Rows, Scan
+from optvr.core.rules import MAX_FOLDS
+from optvr.core.scan import Label, Scan
 from optvr.core.source import Source
-from optvr.inference.adjustment import Adjustment, with_fitted_g, with_given_g
-from optvr.inference.checks import Balance, balance_of
-from optvr.inference.comparison import Comparison, Pair
-from optvr.inference.contrast import Contrast, unadjusted
-from optvr.inference.crossfit import CrossFit, cross_fit, require_folds
-from optvr.inference.cumulative import Cumulative, cumulative
-from optvr.inference.dates import Dated, Dates
-from optvr.inference.features import Features, Regression
-from optvr.inference.leakage import leak_in
-from optvr.inference.predictions import row_predictions
-from optvr.inference.studies import studies_for
+from optvr.inference.adjust.adjustment import Adjustment, moves_means, with_fitted_g, with_given_g
+from optvr.inference.adjust.crossfit import cross_fit
+from optvr.inference.adjust.features import Features
+from optvr.inference.adjust.predictions import row_predictions
+from optvr.inference.adjust.regression import Regression
+from optvr.inference.adjust.studies import assign_studies
+from optvr.inference.dates.cumulative import curve_of
+from optvr.inference.dates.scan import DatedScan, Dates
+from optvr.inference.design.comparisons import batches_of, undefined
+from optvr.inference.design.missing import complete_scans
+from optvr.inference.design.pairs import Pair, pairs_of
+from optvr.inference.diagnose.balance import balances_of
+from optvr.inference.diagnose.warnings import add_warnings
+from optvr.inference.linearize.contrast import Contrast, unadjusted
+from optvr.inference.rows import Row, heading, rows_of
 from optvr.learners.base import Learner
-from optvr.learners.strategy import STRATEGIES, Strategy
+from optvr.learners.strategy import STRATEGIES
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-T = TypeVar("T")
-R = TypeVar("R")
-
-
-class Task(NamedTuple):
-    """One metric, which is `outcome` of the scan, on one pair of arms."""
-
-    metric: CompiledMetric
-    scan: Scan
-    outcome: int
-    pair: Pair
+_FEWEST_TO_CROSS_FIT = 100
+Metrics = Mapping[int, CompiledMetric]  # by their outcome's place in a scan
+Tick = Callable[[int], None]
 
 
 @dataclass(frozen=True)
-class Solution:
-    """A task's effect with and without adjustment, for one draw of the folds."""
+class Stages:
+    """What stays the same for every draw of the folds. `arms` begins with the control."""
 
-    comparison: Comparison
-    plain: Contrast
-    adjustment: Adjustment
-    predictions: pd.DataFrame | None = None
-    leak: str | None = None  # a warning that the covariates give the outcome away
-    fit: CrossFit | None = None
-    curve: Cumulative | str = ""  # the effect by date, or why there is none
+    source: Source
+    metrics: Sequence[CompiledMetric]
+    arms: list[Label]
+    options: Options
+    learner: Learner
+    fitted: Iterator[int] = field(default_factory=lambda: count(1))
 
+    @np.errstate(all="ignore")  # A comparison that is refused stays in the arrays.
+    def run(self, scan: Scan, dates: Dates | None = None) -> list[Row]:
+        """A row for each metric, segment and treatment, in that order, still without figures."""
+        scans = [(s, at, self._pairs(s)) for s, at in complete_scans(self.source, scan, self.arms)]
+        folds = sum(len(places) * len(pair.folds) for _, places, pairs in scans for pair in pairs)
+        by_metric = dict[int, list[Row]]()
+        for complete, places, pairs in scans:
+            metrics = {outcome: self.metrics[place] for place, outcome in places.items()}
+            rows = dict(self._rows(complete, metrics, pairs, dates, partial(self._tick, folds)))
+            by_metric |= {place: [rows[o, pair] for pair in pairs] for place, o in places.items()}
+        return [row for place in sorted(by_metric) for row in by_metric[place]]
 
-class Attempt(NamedTuple):
-    """The covariates' balance can be known even where the metric is undefined."""
+    def _rows(
+        self, scan: Scan, metrics: Metrics, pairs: list[Pair], dates: Dates | None, tick: Tick
+    ) -> Iterator[tuple[tuple[int, Pair], Row]]:
+        """The metrics share one sample of the rows, and one more pass for their predictions."""
+        short = {pair: why for pair in pairs if (why := pair.shortfall(scan, min(metrics)))}
+        for (outcome, metric), (pair, why) in product(metrics.items(), short.items()):
+            refused = heading(metric, scan, outcome, pair, self.options, undefined(metric, why))
+            yield (outcome, pair), Row(refused)
+        batches = [unadjusted(batch) for batch in batches_of(scan, metrics, pairs)]
+        designs = {plain.comparisons.design: plain.comparisons for plain in batches}
+        balances = {design: balances_of(comparisons) for design, comparisons in designs.items()}
+        adds_up = any(b.comparisons.where(b.comparisons.is_mean.all(axis=-1)) for b in batches)
+        dated = dates.of(self.source, scan) if dates and adds_up else None
+        rows = self.source.sample(scan, None) if self.options.predictions else None
+        adjustments, options = self._adjusted(scan, batches, dated, tick), self.options
+        for plain, adjustment in zip(batches, adjustments, strict=True):
+            outcomes, design = plain.comparisons.outcomes, plain.comparisons.design
+            add_warnings(plain, adjustment)
+            for index, row in rows_of(plain, adjustment, balances[design], options):
+                if row.pivots and dates:
+                    row = row._replace(curve=curve_of(plain, adjustment, index, dated, options))
+                if row.pivots and rows and adjustment:
+                    predictions = row_predictions(self.source, adjustment, index, rows)
+                    row = row._replace(estimate=replace(row.estimate, predictions=predictions))
+                yield (outcomes[index[0]], design.pairs[index[1]]), row
 
-    task: Task
-    balance: Balance | None
-    solution: Solution | UndefinedError
+    def _adjusted(
+        self, scan: Scan, batches: list[Contrast], dated: DatedScan | None, tick: Tick
+    ) -> Iterator[Adjustment | None]:
+        options, learner = self.options, self.learner
+        if not scan.request.covariates:
+            return (None if options.g is None else with_given_g(plain) for plain in batches)
+        for plain in batches if options.folds or not self._starts_from_line else ():
+            design = plain.comparisons.design
+            n, folds = design.arm_sizes.sum(axis=1), design.shape[-1]
+            plain.comparisons.refuse(
+                (folds < 2) | (folds > np.minimum(MAX_FOLDS, n / 2)),
+                f"its {{:.0f}} units lie in {folds} folds. Cross-fitting needs 2 to {MAX_FOLDS} "
+                "folds of 2 or more units; use other folds, or no covariates",
+                n,
+            )
 
+        def regress(metrics: Metrics, pairs: Sequence[Pair]) -> list[Regression]:
+            return self._regressions(list(map(unadjusted, batches_of(scan, metrics, pairs))))
 
-def fits_in_sample(learner: Learner, options: Options) -> bool:
-    """Whether g starts from the common line, and so can do without cross-fitting."""
-    return learner.refines_line and options.calibrate and options.combine == "pooled"
+        regressions = self._regressions(batches)
+        studies = assign_studies(regressions, learner, regress) if learner.needs_rows else {}
+        fits = cross_fit(self.source, regressions, studies, learner, tick, dated)
+        return (with_fitted_g(fit, options) for fit in fits)
 
+    def _regressions(self, batches: Sequence[Contrast]) -> list[Regression]:
+        strategy, in_sample = STRATEGIES[self.options.strategy], moves_means(self.options)
+        designs = [plain.comparisons.design for plain in batches]
+        features = {design: Features(design, strategy) for design in dict.fromkeys(designs)}
+        each, lines = zip(batches, designs, strict=True), self.learner.refines_line
+        return [Regression(plain, features[design], in_sample, lines) for plain, design in each]
 
-def solve(
-    source: Source,
-    tasks: Sequence[Task],
-    options: Options,
-    learner: Learner,
-    tick: Callable[[int], None],
-    dates: Dates | None = None,
-) -> list[Attempt]:
-    """The tasks share one scan, and so one sample and one pass for their predictions."""
-    scan = tasks[0].scan
-    comparisons = _each(lambda task: Comparison(*task), tasks)
-    balances = [None if isinstance(c, UndefinedError) else balance_of(c) for c in comparisons]
-    in_sample = fits_in_sample(learner, options)
-    solutions = _each(lambda own: _unadjusted(own, in_sample and not options.folds), comparisons)
-    is_wanted = any(isinstance(s, Solution) and not s.comparison.quantiles for s in solutions)
-    dated = (
-        Dated(source, scan, dates.column) if dates and is_wanted and dates.fit_in(scan) else None
-    )
-    if options.g is not None:
-        solutions = _each(_with_given_g, solutions)
-    elif scan.request.covariates:
-        regress = _regressor(STRATEGIES[options.strategy], in_sample)
-        defined = [regress(own.comparison) for own in solutions if isinstance(own, Solution)]
-        uses = studies_for(defined, learner, regress) if learner.needs_rows else {}
-        fits = cross_fit(source, defined, uses, learner, tick, dated)
-        rows = source.sample(scan, None) if options.predictions else None
-        solutions = _each(
-            lambda own: _with_fit(source, own.plain, next(fits), options, rows),
-            solutions,
-        )
-    solutions = _each(lambda own: _finished(own, dates, dated, options), solutions)
-    return list(map(Attempt, tasks, balances, solutions))
+    @property
+    def _starts_from_line(self) -> bool:
+        """Whether g starts from the common line, and so can do without cross-fitting."""
+        return self.learner.refines_line and moves_means(self.options)
 
+    def _pairs(self, scan: Scan) -> list[Pair]:
+        pairs = pairs_of(scan, self.arms[0], self.arms[1:])
+        if self.options.missing == "drop":
+            pairs = [pair.matched(scan) for pair in pairs]
+        return pairs if self.options.folds else [p.with_folds(self._folds(scan, p)) for p in pairs]
 
-def _regressor(strategy: Strategy, in_sample: bool) -> Callable[[Comparison], Regression]:
-    """The regressions that it makes share their pair's features."""
-    known: dict[int, Features] = {}
+    def _folds(self, scan: Scan, pair: Pair) -> int:
+        """A small trial, or one of matched pairs, has only the common line, and needs no folds."""
+        to_learn_from = sum(pair.by_arm(scan.tables[0].moments.n)) - 2 * len(pair.strata)
+        if to_learn_from < _FEWEST_TO_CROSS_FIT and self._starts_from_line:
+            return 1
+        return self.learner.folds_for(scan.units.sum(), len(scan.features))
 
-    def regress(comparison: Comparison) -> Regression:
-        if id(comparison.pair) not in known:
-            known[id(comparison.pair)] = Features(comparison, strategy)
-        return Regression(comparison, known[id(comparison.pair)], in_sample)
-
-    return regress
-
-
-def _each(
-    stage: Callable[[T], R], values: Sequence[T | UndefinedError]
-) -> list[R | UndefinedError]:
-    results: list[R | UndefinedError] = []
-    for value in values:
-        try:
-            results.append(value if isinstance(value, UndefinedError) else stage(value))
-        except UndefinedError as error:
-            results.append(error)
-    return results
-
-
-def _unadjusted(comparison: Comparison, any_folds: bool) -> Solution:
-    plain = unadjusted(comparison)
-    if comparison.scan.request.covariates and not any_folds:
-        require_folds(comparison)
-    return Solution(comparison, plain, Adjustment(plain))
-
-
-def _with_given_g(own: Solution) -> Solution:
-    return Solution(own.comparison, own.plain, with_given_g(own.comparison, own.plain))
-
-
-def _with_fit(
-    source: Source, plain: Contrast, fit: CrossFit, options: Options, rows: Rows | None
-) -> Solution:
-    adjustment = with_fitted_g(fit, plain, options)
-    predictions = row_predictions(source, fit, adjustment, rows) if rows else None
-    leak = leak_in(fit.regression, adjustment.r_squared)
-    return Solution(fit.regression.comparison, plain, adjustment, predictions, leak, fit)
-
-
-def _finished(
-    own: Solution, dates: Dates | None, dated: Dated | None, options: Options
-) -> Solution:
-    """With its curve if one is asked for, and without its fit, which is large."""
-    curve: Cumulative | str = ""
-    if dates and own.comparison.quantiles:
-        curve = "A quantile cannot be added up by date, so this metric has no curve."
-    elif dated:
-        curve = cumulative(own.comparison, own.adjustment, own.fit, dated, options)
-    elif dates:
-        curve = "With so many segments, strata or covariates, the effect by date is left out."
-    return replace(own, fit=None, curve=curve)
+    def _tick(self, folds: int, served: int) -> None:
+        """Report a fitted fold that serves so many comparisons, of the `folds` in one draw."""
+        done, total = max(islice(self.fitted, served)), self.options.repeats * folds
+        if self.options.progress:
+            self.options.progress(min(done, total), total)

@@ -1,1 +1,1 @@
-"""What has to be learnt from the rows before they can be reduced: caps and quantiles."""
+"""What has to be done to the rows before they can be reduced to moments."""

@@ -1,102 +1,83 @@
-"""A source that finds the thresholds of a request's caps and quantiles before it scans."""
+"""A source that resolves each statistic which is not a function of means before it scans."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
 from optvr.backends.base import Backend
-from optvr.core.curves import Cap, CurveRequest
+from optvr.core.curves import CurveRequest
 from optvr.core.errors import DataError
 from optvr.core.ids import IdCounts
 from optvr.core.moments import Ints
 from optvr.core.request import Outcome, Request
 from optvr.core.row_printing import render
-from optvr.core.rows import ONE, THRESHOLDS, ZERO, Call, RowExpr, call, operands, walk
-from optvr.core.scan import Label, Note, Quantiles, Rows, Scan
+from optvr.core.rows import ONE, ZERO, Call, RowExpr, call, operands, walk
+from optvr.core.scan import Label, Note, Rows, Scan
 from optvr.core.source import Source
-from optvr.prepare.caps import cap_requests, cap_warning, resolve_cap
-from optvr.prepare.quantiles import quantile_request, resolve_quantile
+from optvr.statistics.base import Resolved, Scope
+from optvr.statistics.registry import STATISTICS, with_stand_ins
 
 T = TypeVar("T")
 
 
-class _Resolved(NamedTuple):
-    expr: RowExpr
-    quantiles: Quantiles | None = None
-    cap: Cap | None = None
-
-
 class Prepared(Source):
-    """The scan's request has each cap and quantile `resolved`, so any back end can evaluate it."""
+    """The scan's request has each such statistic `resolved`, so any back end can evaluate it."""
 
     def __init__(self, backend: Backend, control: object) -> None:
         self._backend, self._control, self.title = backend, control, backend.title
         self.gives_rows, self.names_rows = backend.gives_rows, backend.names_rows
         self.runs_models = backend.runs_models
-        self._known: dict[tuple[RowExpr, RowExpr], _Resolved] = {}
+        self._known: dict[tuple[RowExpr, RowExpr], Resolved] = {}
 
     def scan(self, request: Request) -> Scan:
         if self._backend.saved_request:
-            refuse_thresholds(request, "Saved moments")
-        written = [
-            replace(o, responses=tuple(map(_as_written, o.responses))) for o in request.outcomes
-        ]
-        kept = _kept(replace(request, outcomes=tuple(written)))
-        thresholds = [(e, kept[own]) for own in written for e in _thresholds(own)]
-        for depth in sorted({_depth(expr) for expr, _ in thresholds}):
-            # A threshold of a threshold has to wait for it. All the others share one pass.
-            level = [
-                own for own in thresholds if _depth(own[0]) == depth and own not in self._known
-            ]
-            inner = [(self._inner(*own, request), own[1]) for own in level]
-            self._backend.expect_curves([r for own in inner for r in _requests(*own, request)])
-        outcomes = (
-            replace(
-                own,
-                responses=tuple(self._resolve(e, kept[own], request).expr for e in own.responses),
-            )
-            for own in written
+            refuse_statistics(request, "Saved moments")
+        written = _with_responses(request, lambda expr, _: _as_written(expr))
+        scopes = _scopes(written)
+        self._expect([(expr, scopes[o]) for o in written.outcomes for expr in _statistics_of(o)])
+        scan = self._backend.scan(
+            _with_responses(written, lambda expr, outcome: self._resolve(expr, scopes[outcome]))
         )
-        scan = self._backend.scan(replace(request, outcomes=tuple(outcomes)))
         tables, notes = [], list(scan.notes)
-        for outcome, table in zip(written, scan.tables, strict=True):
-            found = [(e, self._known[e, kept[outcome]]) for e in _thresholds(outcome)]
-            quantiles = {
-                outcome.responses.index(e): r.quantiles for e, r in found if r.quantiles is not None
-            }
-            caps = {expr: own.cap for expr, own in found if own.cap}
-            tables.append(replace(table, quantiles=quantiles, caps=tuple(caps.values())))
-            warnings = filter(None, map(cap_warning, caps, caps.values()))
+        for outcome, table in zip(written.outcomes, scan.tables, strict=True):
+            resolved = {e: self._known[e, scopes[outcome].kept] for e in _statistics_of(outcome)}
+            by_arm = {outcome.responses.index(e): r.by_arm for e, r in resolved.items() if r.by_arm}
+            caps = tuple(cap for statistic in resolved.values() for cap in statistic.caps)
+            tables.append(replace(table, statistics=by_arm, caps=caps))
+            warnings = (text for statistic in resolved.values() for text in statistic.warnings)
             notes += (Note(text, outcome.name, may_explain=True) for text in warnings)
         return replace(scan, tables=tuple(tables), notes=tuple(notes))
 
     def resolved(self, expr: RowExpr, request: Request) -> RowExpr:
-        return self._resolve(expr, ONE, request).expr
+        return self._resolve(expr, Scope(request, ONE))
 
-    def _resolve(self, expr: RowExpr, kept: RowExpr, request: Request) -> _Resolved:
-        """From the inside out. Thresholds are kept, since other folds and metrics share them."""
+    def _expect(self, statistics: list[tuple[Call, Scope]]) -> None:
+        """A statistic of a statistic has to wait for it. All the others share one pass."""
+        for depth in sorted({_depth(expr) for expr, _ in statistics}):
+            waiting = [
+                (self._with_inner_resolved(expr, scope), scope)
+                for expr, scope in statistics
+                if _depth(expr) == depth and (expr, scope.kept) not in self._known
+            ]
+            curves = (STATISTICS[expr.op].curves(expr, scope) for expr, scope in waiting)
+            self._backend.expect_curves([curve for several in curves for curve in several])
+
+    def _resolve(self, expr: RowExpr, scope: Scope) -> RowExpr:
+        """From the inside out. Statistics are kept, since other folds and metrics share them."""
         if not isinstance(expr, Call):
-            return _Resolved(expr)
-        if (expr, kept) in self._known:
-            return self._known[expr, kept]
-        inner = self._inner(expr, kept, request)
-        if expr.op not in THRESHOLDS:
-            return _Resolved(inner)
-        rows = CurveRequest(ZERO, 0, request.variant, kept=kept)
-        if expr.op == "cap":
-            computed, cap = resolve_cap(self._backend, rows, inner)
-            found = _Resolved(call("resolved", expr, computed), cap=cap)
-        else:
-            computed, quantiles = resolve_quantile(
-                self._backend, rows, inner, request, self._control
-            )
-            found = _Resolved(call("resolved", expr, computed), quantiles)
-        return self._known.setdefault((expr, kept), found)
+            return expr
+        if expr.op not in STATISTICS:
+            return self._with_inner_resolved(expr, scope)
+        if (expr, scope.kept) not in self._known:
+            inner, statistic = self._with_inner_resolved(expr, scope), STATISTICS[expr.op]
+            resolved = statistic.resolve(inner, scope, self._backend, self._control)
+            self._known[expr, scope.kept] = resolved
+        return call("resolved", expr, self._known[expr, scope.kept].response)
 
-    def _inner(self, expr: Call, kept: RowExpr, request: Request) -> Call:
-        return Call(expr.op, tuple(self._resolve(arg, kept, request).expr for arg in expr.args))
+    def _with_inner_resolved(self, expr: Call, scope: Scope) -> Call:
+        return Call(expr.op, tuple(self._resolve(arg, scope) for arg in expr.args))
 
     def sample(self, scan: Scan, limit: int | None) -> Rows:
         return self._backend.sample(scan, limit)
@@ -114,51 +95,54 @@ class Prepared(Source):
         return self._backend.find_gap(scan, outcome, arms)
 
 
-def refuse_thresholds(request: Request, subject: str) -> None:
+def refuse_statistics(request: Request, subject: str) -> None:
+    """Raise if a metric has a statistic that needs the rows, which `subject` cannot give."""
     for outcome in request.outcomes:
-        for expr in _thresholds(outcome):
+        for expr in _statistics_of(outcome):
             raise DataError(
                 f"{subject} cannot serve the metric `{outcome.name}`: `{render(expr)}` needs a "
                 "look at the rows first. Analyze the table itself, which may be in a database"
-                + (", or cap at a fixed value with min(x, 500)." if expr.op == "cap" else ".")
+                f"{STATISTICS[expr.op].without_rows}."
             )
 
 
-def without_thresholds(request: Request) -> tuple[Request, list[CurveRequest]]:
-    """The request as it would be if nothing were capped, and the curves that it really needs."""
-    kept, curves = _kept(request), []
+def without_statistics(request: Request) -> tuple[Request, list[CurveRequest]]:
+    """The request with a stand-in for each statistic, and the curves that the real one needs."""
+    scopes, curves = _scopes(request), list[CurveRequest]()
     for outcome in request.outcomes:
-        for expr in _thresholds(outcome):
-            curves += _requests(
-                Call(expr.op, tuple(map(unbounded, expr.args))), kept[outcome], request
-            )
-    plain = (replace(o, responses=tuple(map(unbounded, o.responses))) for o in request.outcomes)
-    return replace(request, outcomes=tuple(plain)), curves
+        for expr in _statistics_of(outcome):
+            inner = Call(expr.op, tuple(map(with_stand_ins, expr.args)))
+            curves += STATISTICS[expr.op].curves(inner, scopes[outcome])
+    return _with_responses(request, lambda expr, _: with_stand_ins(expr)), curves
 
 
-def _kept(request: Request) -> dict[Outcome, RowExpr]:
-    """The rows on which each outcome's thresholds are found."""
+def _with_responses(request: Request, change: Callable[[RowExpr, Outcome], RowExpr]) -> Request:
+    outcomes = (
+        replace(outcome, responses=tuple(change(expr, outcome) for expr in outcome.responses))
+        for outcome in request.outcomes
+    )
+    return replace(request, outcomes=tuple(outcomes))
+
+
+def _scopes(request: Request) -> dict[Outcome, Scope]:
+    """The rows on which each outcome's statistics are found."""
     if request.drop_missing:
-        return dict.fromkeys(request.outcomes, _is_complete(request.outcomes))
-    return {o: _is_complete([o]) if request.drops_by_outcome else ONE for o in request.outcomes}
-
-
-def _requests(expr: Call, kept: RowExpr, request: Request) -> list[CurveRequest]:
-    rows = CurveRequest(ZERO, 0, request.variant, kept=kept)
-    if expr.op == "cap":
-        return list(cap_requests(rows, expr).values())
-    return [quantile_request(rows, expr, request)]
+        return dict.fromkeys(request.outcomes, Scope(request, _is_complete(request.outcomes)))
+    return {
+        outcome: Scope(request, _is_complete([outcome]) if request.drops_by_outcome else ONE)
+        for outcome in request.outcomes
+    }
 
 
 def _depth(expr: RowExpr) -> int:
     if not isinstance(expr, Call):
         return 0
-    return (expr.op in THRESHOLDS) + max(map(_depth, expr.args), default=0)
+    return (expr.op in STATISTICS) + max(map(_depth, expr.args), default=0)
 
 
-def _thresholds(outcome: Outcome) -> list[Call]:
+def _statistics_of(outcome: Outcome) -> list[Call]:
     parts = (part for expr in outcome.responses for part in walk(expr))
-    return list(dict.fromkeys(p for p in parts if isinstance(p, Call) and p.op in THRESHOLDS))
+    return list(dict.fromkeys(p for p in parts if isinstance(p, Call) and p.op in STATISTICS))
 
 
 def _as_written(expr: RowExpr) -> RowExpr:
@@ -168,17 +152,8 @@ def _as_written(expr: RowExpr) -> RowExpr:
 
 
 def _is_complete(outcomes: Iterable[Outcome]) -> RowExpr:
-    """1 for the rows that have every response. That does not depend on the thresholds."""
+    """1 for the rows that have every response. That does not depend on any summary."""
     total: RowExpr = ZERO
     for expr in dict.fromkeys(e for outcome in outcomes for e in outcome.responses):
-        total = call("add", total, call("mul", ZERO, unbounded(expr)))
+        total = call("add", total, call("mul", ZERO, with_stand_ins(expr)))
     return call("not", call("missing", total))
-
-
-def unbounded(expr: RowExpr) -> RowExpr:
-    if not isinstance(expr, Call):
-        return expr
-    args = tuple(map(unbounded, expr.args))
-    if expr.op == "quantile":
-        return call("where", args[2], args[0], ZERO)
-    return args[0] if expr.op == "cap" else Call(expr.op, args)

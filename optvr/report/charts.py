@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
-from optvr.inference.timeline import Timeline
+from optvr.inference.dates.timeline import Timeline
 from optvr.report.figures import Scale, Unit, visible
 from optvr.report.overview import Section
 from optvr.report.plot import Axis, axis_over

@@ -17,7 +17,7 @@ from optvr.report.rows import Row, to_row
 
 if TYPE_CHECKING:
     from optvr.compiler.compiled import CompiledMetric
-    from optvr.inference.timeline import Timeline
+    from optvr.inference.dates.timeline import Timeline
 
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)

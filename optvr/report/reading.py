@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from optvr.compiler.arm_values import TREATED
 from optvr.inference.result import Estimate
-from optvr.inference.values import TREATED
 from optvr.report.figures import PERCENT, POINTS, RELATIVE, Scale, Unit
 
 if TYPE_CHECKING:

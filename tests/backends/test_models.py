@@ -125,7 +125,8 @@ def test_models_are_split_and_cut_down_to_fit_a_query(engine, monkeypatch):
     monkeypatch.setattr(Postgres, "dialect", replace(Postgres.dialect, longest_query=150_000))
     monkeypatch.setattr(Postgres, "run", lambda s, text: lengths.append(len(text)) or run(s, text))
     frame = WORLDS["steps"].sample(4000, 0).eval("z = y + x0 * x1")
-    found, expected = in_both(engine, frame, ["mean(y)", "mean(z)"])
+    differences = [{"statistic": f"mean({name})", "effect": "difference"} for name in "yz"]
+    found, expected = in_both(engine, frame, differences)
     assert max(lengths) <= 150_000
     assert all(a.std_error < 1.05 * b.std_error for a, b in zip(found, expected, strict=True))
 

@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import optvr
-from optvr.inference.values import adjusted_values
+from optvr.compiler.arm_values import adjusted_values
 from optvr.report.figures import PERCENT, RELATIVE, Scale
 from optvr.report.plot import axis_over, scorecard_axis, text_bar
 from optvr.report.rows import Interval

@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import optvr
 from optvr.backends.sql.warehouse import Warehouse
-from optvr.inference import dates
+from optvr.inference.dates import scan as dates
 from tests.prepare import shop
 
 END = shop.ZERO + pd.Timedelta(days=60)
@@ -91,7 +91,7 @@ def test_the_curve_changes_no_estimate_and_leads_up_to_it(design):
         (alone.effect, alone.std_error), rel=1e-11
     )
     (cumulative,) = results._timeline.curves.values()
-    *_, (_, (_, last)) = cumulative._contrasts()
+    *_, last = cumulative.pivots().values()
     assert last.effect == pytest.approx(alone.effect, abs=0.02 * alone.std_error)
     assert last.variance**0.5 == pytest.approx(alone.std_error, rel=0.06)
 

@@ -18,7 +18,7 @@ from optvr.core.columns.measures import Conventions
 from optvr.core.errors import DataError, first_line
 from optvr.core.request import Request
 from optvr.core.scan import Rows, Scan
-from optvr.inference.model import Reducer
+from optvr.learners.model import Reducer
 
 MOST_SAMPLED = 200_000
 

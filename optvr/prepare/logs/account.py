@@ -11,7 +11,7 @@ from optvr.backends.sql.source import SqlSource
 from optvr.core.errors import DataError
 from optvr.core.row_printing import render
 from optvr.core.rows import LogColumn, log_columns
-from optvr.inference.missing import DROP
+from optvr.inference.design.missing import DROP
 from optvr.inference.result import Check
 from optvr.prepare.logs.queries import Queries
 from optvr.prepare.logs.tables import Timed

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from optvr.inference.analysis import Analysis, Part, analyze_part, conclude
+from optvr.inference.dates.timeline import Timeline, key_of
 from optvr.inference.result import Estimate
-from optvr.inference.timeline import Timeline, key_of
 from optvr.prepare.logs.units import Batch, Units
 from optvr.prepare.source import Prepared
 

@@ -18,8 +18,8 @@ from optvr.backends.sql.source import SqlSource
 from optvr.backends.sql.table import TableSql
 from optvr.core.moments import Floats
 from optvr.core.request import Request
-from optvr.inference.checks import ALARM, verdict
-from optvr.inference.dates import Dates
+from optvr.inference.dates.scan import Dates
+from optvr.inference.diagnose.checks import ALARM, verdict
 from optvr.inference.result import Check
 from optvr.prepare.logs.queries import Queries
 

@@ -19,8 +19,8 @@ from optvr.prepare.logs.tables import Inputs, Timed
 from optvr.prepare.logs.times import Times
 from optvr.prepare.logs.totals import covariate, totals_query, totals_table
 from optvr.prepare.logs.units import Units, histories
-from optvr.prepare.source import unbounded
 from optvr.readers.paths import find_files, is_delimited, is_parquet
+from optvr.statistics.registry import with_stand_ins
 
 _FIRST, _TOTALS = "optvr_first_exposures", "optvr_totals"
 _ASSUMED = (
@@ -61,7 +61,9 @@ def blind_query(inputs: Inputs, dialect: Dialect, *, uncapped: bool = False) -> 
     for column in filter(_needs_data, () if uncapped else log_columns(*inputs.request.responses)):
         raise DataError(f"`{column.text}` needs a look at the events first. Give the data too.")
     columns = log_columns(*inputs.request.responses, *features.values())
-    plain = (replace(c, value=unbounded(c.value), among=unbounded(c.among)) for c in columns)
+    plain = (
+        replace(c, value=with_stand_ins(c.value), among=with_stand_ins(c.among)) for c in columns
+    )
     return _ASSUMED + _written(queries, {own.name: own for own in plain}, features)
 
 

@@ -13,10 +13,10 @@ from optvr.core.curves import Cap, CurveRequest
 from optvr.core.request import Request
 from optvr.core.row_printing import render
 from optvr.core.rows import NULL, ONE, Call, Column, LogColumn, RowExpr, call, substitute
-from optvr.prepare.caps import resolve_cap
 from optvr.prepare.logs.history import PastColumn
 from optvr.prepare.logs.queries import Queries
 from optvr.prepare.logs.totals import Events
+from optvr.statistics.cap import resolve_cap
 
 _VALUE = Column("val")
 

@@ -24,7 +24,6 @@ from optvr.core.rules import names_of
 from optvr.core.scan import Note
 from optvr.inference.request import build_request
 from optvr.inference.result import Check
-from optvr.prepare.caps import cap_warning
 from optvr.prepare.logs.account import Account, exposure_checks
 from optvr.prepare.logs.entry import DATE, Entries
 from optvr.prepare.logs.history import History, Recipe
@@ -35,6 +34,7 @@ from optvr.prepare.logs.tables import Inputs, columns_read, open_tables
 from optvr.prepare.logs.thresholds import Thresholds
 from optvr.prepare.logs.times import DAY, micros, moment_text
 from optvr.prepare.logs.totals import Events, covariate, totals_query, totals_table
+from optvr.statistics.cap import cap_warning
 
 TITLE = "The table of units"
 

@@ -30,8 +30,8 @@ from optvr.core.moments import Moments
 from optvr.core.request import Outcome
 from optvr.core.rows import Column, RowExpr
 from optvr.core.scan import Scan
-from optvr.inference.model import Model
 from optvr.learners.base import Output
+from optvr.learners.model import Model
 from optvr.learners.stack import Stack
 
 _MOST_LEVELS = 2000  # of a high-cardinality covariate that get a mean of their own

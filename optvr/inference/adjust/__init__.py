@@ -1,0 +1,1 @@
+"""The fitting of g, and the adjusted effect that it gives."""

@@ -1,0 +1,1 @@
+"""The effect among the units that had entered by each date."""

@@ -1,0 +1,142 @@
+"""The effect among the units that had entered by each date.
+
+Nothing is fitted again. The parts of the final g are fixed functions of each unit's covariates, so
+they correct the means of any of the units. Each date is one more comparison, on the moments of the
+terms and of those parts by date.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from optvr.compiler.compiled import CompiledMetric
+from optvr.core.moments import Floats, Ints, Moments
+from optvr.core.options import Options
+from optvr.core.scan import Scan, Table
+from optvr.inference.adjust.adjustment import Adjustment
+from optvr.inference.adjust.regression import moved
+from optvr.inference.dates.scan import DatedScan
+from optvr.inference.design.comparisons import Index, batches_of
+from optvr.inference.design.pairs import Pair
+from optvr.inference.interval.critical import bounds
+from optvr.inference.interval.pivot import Pivot, pivot_of
+from optvr.inference.linearize.contrast import Contrast, imbalance_of, unadjusted
+from optvr.inference.result import Estimate
+
+_FEWEST = 30  # units or clusters in each arm, for a date to be shown
+
+
+class Point(NamedTuple):
+    """`day` counts from 1970, and `units` are those of both arms."""
+
+    day: int
+    units: int
+    effect: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Cumulative:
+    """`scan` has the pair's cells by date, and one table: the terms, and then any parts of g.
+
+    The points are worked out when a report asks for them. `variance` is the adjusted result's,
+    and `test` holds only the kind of interval.
+    """
+
+    metric: CompiledMetric
+    scan: Scan
+    pair: Pair
+    days: Ints
+    variance: float
+    test: Options
+
+    def points(self, result: Estimate) -> list[Point]:
+        """The curve, which ends at the result itself. That one's variance also allows for the
+        fitting of g, and the earlier points are widened by the same factor."""
+        pivots, last = self.pivots(), int(self.days.max())
+        effect, lower, upper = result.effect, result.ci_lower, result.ci_upper
+        if last not in pivots or effect is None or lower is None or upper is None:
+            return []
+        widening = max(self.variance / float(pivots[last].variance), 1) ** 0.5
+        widened = [pivot._replace(error=pivot.error * widening) for pivot in pivots.values()]
+        each = zip(pivots, widened, bounds(widened, self.test, self.test.alpha), strict=True)
+        points = [
+            Point(day, int(self.scan.units[self.days <= day].sum()), float(pivot.effect), *ends)
+            for day, pivot, ends in each
+        ]
+        return [*points[:-1], points[-1]._replace(effect=effect, lower=lower, upper=upper)]
+
+    @np.errstate(all="ignore")
+    def pivots(self) -> dict[int, Pivot]:
+        """By date. One is left out if the metric is undefined on its units, or they are too few."""
+        n, pivots = self.scan.tables[0].moments.n, {}
+        days = {self.pair.among(self.days <= day): day for day in np.unique(self.days).tolist()}
+        pairs = [pair for pair in days if min(pair.by_arm(n)) >= _FEWEST]
+        for comparisons in batches_of(self.scan, {0: self.metric}, pairs):
+            plain = contrast = unadjusted(comparisons)
+            if (imbalance := imbalance_of(comparisons, comparisons.arms)).size:
+                point, _ = moved(plain, imbalance)
+                contrast = plain.relinearized(comparisons.arms, point, is_moved=True)
+            each = pivot_of(contrast, plain).split()
+            for _, j in comparisons.where(contrast.variance > 0):
+                pivots[days[comparisons.design.pairs[j]]] = each[j]
+        return dict(sorted(pivots.items()))
+
+
+def curve_of(
+    plain: Contrast,
+    adjustment: Adjustment | None,
+    index: Index,
+    dated: DatedScan | None,
+    options: Options,
+) -> Cumulative | str:
+    """One comparison's effect by date, or why it has none."""
+    comparisons, design, p = plain.comparisons, plain.comparisons.design, plain.comparisons.p
+    for statistic in comparisons.statistics.get(index, {}).values():
+        return f"A {statistic.noun} cannot be added up by date, so this metric has no curve."
+    if not dated:
+        return "With so many segments, strata or covariates, the effect by date is left out."
+    pair, table = design.pairs[index[1]], dated.scan.tables[comparisons.outcomes[index[0]]]
+    places = pair.places(design.scan)[dated.parents]
+    cells = np.flatnonzero(places >= 0)
+    pair = replace(pair, cells=np.arange(len(cells)), index=pair.index[:, places[cells]])
+    columns = len(design.scan.features) + np.arange(len(table.origin))
+    moments, origin = (
+        design.pick(table.moments, np.roll(columns, len(columns) - p), cells),
+        table.origin,
+    )
+    if adjustment and (fit := adjustment.fit):
+        by_date = (reading := fit.reading(index)).fitted and reading.fitted.by_date
+        origin = comparisons.origin[index[0], 0] if by_date else origin
+        moments = fit.inputs(reading, by_date or table.moments, cells)
+    if adjustment:
+        moments = _with_parts(
+            moments, *adjustment.parts_of_g(index, pair.index), design.is_clustered
+        )
+    unknown = np.full((len(cells), 2 * p * bool(adjustment)), np.inf)
+    low, high = (
+        np.hstack([table.low[cells, :p], -unknown]),
+        np.hstack([table.high[cells, :p], unknown]),
+    )
+    labels, units = tuple(dated.scan.cells[cell] for cell in cells), dated.scan.units[cells]
+    scan = Scan(
+        design.scan.request, (), labels, units, (Table(origin, moments, low, high, 0 * units),)
+    )
+    names = "variant", "control", "alpha", "alternative", "always_valid", "planned_n"
+    test = Options(**{name: getattr(options, name) for name in names})
+    variance, days = adjustment.contrast.variance[index] if adjustment else 0, dated.days[cells]
+    return Cumulative(comparisons.metrics[index[0]], scan, pair.with_folds(1), days, variance, test)
+
+
+def _with_parts(moments: Moments, loadings: Floats, shift: Floats, is_clustered: bool) -> Moments:
+    """From g's inputs, the terms and any size to the terms, g's parts and any size."""
+    cells, parts, width = loadings.shape
+    p = parts // 2
+    matrix = np.zeros((cells, 3 * p + 1, width + p + 1))
+    matrix[:, :p, width:-1], matrix[:, p:-1, :width] = np.eye(p), loadings
+    matrix[:, p:-1, -1], matrix[:, -1, -1] = shift, 1
+    if is_clustered:  # A constant of each row adds up over a cluster's rows.
+        return moments.transform(matrix)
+    return moments.transform(matrix[:, :-1, :-1], matrix[:, :-1, -1])

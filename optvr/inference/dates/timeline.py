@@ -1,0 +1,41 @@
+"""An experiment over the days on which its units entered."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from optvr.core.scan import Label
+from optvr.inference.result import Estimate
+
+if TYPE_CHECKING:
+    from optvr.inference.dates.cumulative import Cumulative, Point
+
+Key = tuple[str, Label, tuple[Label, ...]]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Days are counted from 1970, in the experiment's time zone.
+
+    `entries` counts what was randomized, by day and arm. `shares` has the share of all the units
+    that entered which each metric could use. `curves` has a result's curve, or why it has none.
+    """
+
+    entries: Mapping[int, Mapping[str, int]]
+    clustered: bool
+    shares: Mapping[str, float]
+    curves: Mapping[Key, Cumulative | str]
+
+    def days(self, metric: str) -> float:
+        """How long a metric's units took to enter, at the experiment's average rate."""
+        return (max(self.entries) - min(self.entries) + 1) * self.shares.get(metric, 0)
+
+    def curve(self, result: Estimate) -> Sequence[Point] | str:
+        curve = self.curves.get(key_of(result), "")
+        return curve if isinstance(curve, str) else curve.points(result)
+
+
+def key_of(result: Estimate) -> Key:
+    return result.metric, result.variant, tuple(result.segment.values())

@@ -1,0 +1,1 @@
+"""Which rows each comparison uses, and their moments as arrays."""

@@ -1,0 +1,1 @@
+"""Warnings on each comparison, and checks on the experiment as a whole."""

@@ -1,0 +1,148 @@
+"""Warnings for where the normal approximation, or the metric's reading, is doubtful."""
+
+import numpy as np
+
+from optvr.core.arms import ARM_NAMES
+from optvr.core.errors import UndefinedError
+from optvr.core.rows import columns_of, filters_among, outcomes_among
+from optvr.inference.adjust.adjustment import Adjustment
+from optvr.inference.design.comparisons import Comparisons, Index
+from optvr.inference.diagnose.shapes import DOUBT, warn_of_shapes
+from optvr.inference.linearize.contrast import Contrast, imbalance_of, magnitude
+from optvr.inference.linearize.exact import exact_means
+from optvr.inference.sandwich import SIGNS
+
+_FEW_UNITS = 20
+_POLE_ERRORS = 4
+_FILTER_Z = 2.81  # p = 0.005
+_MOST_BEND = 0.5  # standard errors
+
+
+def add_warnings(plain: Contrast, adjustment: Adjustment | None) -> None:
+    comparisons = plain.comparisons
+    _warn_of_sizes(comparisons)
+    warn_of_shapes(plain)
+    _warn_of_poles(plain)
+    for m in range(len(comparisons.metrics)):
+        _warn_of_columns(plain, m)
+    comparisons.warn(
+        plain.variance < 1e-10 * magnitude(comparisons, plain.point),
+        "The outcome is so large beside its spread that float64 keeps few digits of the result. "
+        "Subtract a constant from it.",
+    )
+    no_null = "There is no p-value: f(a, a) is not a constant. Give the spec a null_value."
+    comparisons.warn(comparisons.recipe.null_value is None, no_null)
+    if adjustment:
+        _warn_of_adjustment(adjustment, plain)
+
+
+def _warn_of_adjustment(adjustment: Adjustment, plain: Contrast) -> None:
+    comparisons, contrast = plain.comparisons, adjustment.contrast
+    limit = _MOST_BEND * np.sqrt(contrast.variance)
+    if not contrast.is_moved:
+        left = contrast.variance / plain.variance
+        comparisons.warn(
+            (left < 1e-4) & (adjustment.fit is None),
+            "g explains all but a trace of the outcome. Make sure that it was made from nothing "
+            "that was measured after assignment.",
+        )
+        advice = "Prefer a calibrated fit on covariates, or no adjustment."
+        comparisons.warn(left > 1.1, f"This g multiplies the variance by {{:.3g}}. {advice}", left)
+        # Each arm's second-order term in f, between its raw means and those that g would correct.
+        imbalance = imbalance_of(comparisons, contrast.arms).reshape(plain.point.v.shape)
+        change = comparisons.at(comparisons.means - SIGNS * imbalance).v - plain.point.v
+        comparisons.warn(
+            ~(np.abs(np.vecdot(change, imbalance)).sum(axis=-1) / 2 <= limit),
+            f"g differs so much between the arms that f is far from linear between them, {DOUBT}. "
+            "Prefer covariates, with `combine` and `calibrate` left as they are.",
+        )
+    comparisons.warn(
+        np.abs(adjustment.bend) > limit,
+        "h is far from linear between the arms' means of g, {}. Prefer the additive h, "
+        "f - g1 + g0.",
+        "so the estimate is off and its interval is widened" if contrast.is_moved else DOUBT,
+    )
+    for m, metric in enumerate(comparisons.metrics):
+        for diagnostic in metric.proof.diagnostics:
+            if diagnostic.code == "singular-at-no-effect":
+                comparisons.warn(comparisons.of_metric(m), "{}", diagnostic.message)
+
+
+def _warn_of_sizes(comparisons: Comparisons) -> None:
+    design = comparisons.design
+    rows = "clusters" if design.is_clustered else "units"
+    worths = design.units.sum(axis=1) ** 2 / design.size_squares.sum(axis=1)
+    for name, n, worth in zip(design.arm_names, design.arm_sizes.T, worths.T, strict=True):
+        few = f"{name.capitalize()} has only {{:.0f}} {rows}, {DOUBT}."
+        comparisons.warn(n < _FEW_UNITS, few, n)
+        unequal = f"A few large clusters dominate {name}: its {{:.0f}} are worth {{:.0f}} of equal"
+        is_unequal = (n >= _FEW_UNITS) & (worth < _FEW_UNITS / 2)
+        comparisons.warn(is_unequal, f"{unequal} size, {DOUBT}.", n, worth)
+
+
+def _warn_of_poles(plain: Contrast) -> None:
+    """Of a pole that is near, and of a negative baseline."""
+    comparisons, point, divides = plain.comparisons, plain.point, plain.comparisons.kernel.divides
+    if not point.poles.size:
+        return
+    variances = np.einsum("mjskk->mjk", plain.covariance(point.pole_slopes))
+    errors = np.abs(point.poles) / np.sqrt(variances)
+    is_near = (errors < _POLE_ERRORS) & comparisons.is_valid[..., None]
+    for m, j, pole in np.argwhere(is_near).tolist() if divides is None else ():
+        is_near[m, j, pole] = _is_singular(comparisons, (m, j), pole)
+    first = *np.indices(comparisons.shape), is_near.argmax(axis=-1)
+    read = (point.pole_slopes[first] != 0).reshape(*comparisons.shape, -1).argmax(axis=-1)
+    comparisons.warn(
+        is_near.any(axis=-1),
+        "A denominator, or what f takes a log or root of, is near zero ({} in {}: {:.1f} standard "
+        f"errors away), {DOUBT}.",
+        comparisons.labels(read % comparisons.p),
+        np.take(ARM_NAMES, read // comparisons.p),
+        errors[first],
+    )
+    if point.statistics.size:
+        is_negative = (point.statistics[..., 0] < 0) & bool(comparisons.recipe.ratio_factor)
+    else:  # What f divides by in the control stands in for that arm's statistic.
+        of_control = ~point.pole_slopes[..., 1, :].any(axis=-1)
+        is_negative = (np.array(divides or False) & of_control & (point.poles < 0)).any(axis=-1)
+    comparisons.warn(
+        is_negative,
+        "The control's baseline is negative, so the sign of a lift or ratio is the opposite of the "
+        "change. Prefer a difference.",
+    )
+
+
+def _is_singular(comparisons: Comparisons, index: Index, pole: int) -> bool:
+    """Whether an opaque f is undefined where one of the means, control first, is 0."""
+    mu1, mu0 = exact_means(comparisons, index, comparisons.means)
+    (mu1 if pole >= comparisons.p else mu0)[pole % comparisons.p] *= 0
+    try:
+        comparisons.metrics[index[0]].check_defined(mu1, mu0)
+    except UndefinedError:
+        return True
+    return False
+
+
+def _warn_of_columns(plain: Contrast, m: int) -> None:
+    """Of one metric's covariates and filters."""
+    comparisons, scan = plain.comparisons, plain.comparisons.design.scan
+    responses, is_its = comparisons.responses[m], comparisons.of_metric(m)
+    read = {name for expr in outcomes_among(responses) for name in columns_of(expr)}
+    used = {feature.column for feature in scan.features}
+    both = "`{}` is both a covariate and part of an outcome. That is valid only if the treatment "
+    unused = "The covariate `{}` was not used: none of its values is common enough."
+    for name in (name for name in scan.request.covariates if name in read or name not in used):
+        comparisons.warn(is_its & (name in read), both + "cannot change it.", name)
+        comparisons.warn(is_its & (name not in used), unused, name)
+    for condition in filters_among(responses):
+        term = responses.index(condition)
+        variance = plain.variance_of(np.eye(comparisons.p)[None, None, [term, term]])
+        shares = comparisons.means[..., term] + comparisons.origin[..., term, None]
+        comparisons.warn(
+            is_its & (np.diff(shares)[..., 0] ** 2 > np.maximum(_FILTER_Z**2 * variance, 1e-20)),
+            "The filter on {} passes {:.1%} of the control arm and {:.1%} of the treatment arm, "
+            "which differ beyond chance. The treatment may change who passes, and then the metric "
+            "compares different kinds of units. Filter on what was fixed before assignment.",
+            ", ".join(f"`{name}`" for name in columns_of(condition)),
+            *np.moveaxis(shares, -1, 0),
+        )

@@ -1,0 +1,1 @@
+"""Intervals and p-values, from the test of each value that an effect might have."""

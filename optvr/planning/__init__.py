@@ -1,0 +1,1 @@
+"""What past data says of an experiment to come: its power, and its error rates."""

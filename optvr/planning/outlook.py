@@ -1,0 +1,77 @@
+"""What a metric's test would see under an effect, judged from past data that has none."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from optvr.compiler.kernel import Local
+from optvr.core.moments import Floats
+from optvr.inference import sandwich
+from optvr.inference.design.comparisons import Comparisons
+
+_LEAST_FACTOR = 1e-6
+
+
+class Signal(NamedTuple):
+    """An effect on the scale of its test, and the variance that one row of each arm has there.
+
+    `variances` is by arm. `noise` is a further part, of either sign, that no covariate explains.
+    """
+
+    distance: float
+    variances: Floats
+    noise: Floats
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """`past` is one comparison with the past data in both arms.
+
+    If its first response `is_count`, or a yes or no, an effect changes the rate of its events. Any
+    other lift or ratio multiplies the outcome, and any other effect leaves the variance as it is.
+    """
+
+    past: Comparisons
+    is_count: bool
+
+    def under(self, effect: float) -> Signal | None:
+        """The signal of this effect, or None if the metric cannot move so far."""
+        recipe, factor = self.past.recipe, self.past.recipe.ratio_factor
+        ratio = 1 + effect / factor if factor else 1.0
+        moves_rate = self.is_count and self.past.p <= 2 and not recipe.variances
+        if ratio <= 0 or (rate := self._rate_for(effect) if moves_rate else 1.0) is None:
+            return None
+        v = self._at_rate(rate).v[0, 0] / (factor * (ratio if moves_rate else 1) if factor else 1)
+        # If events occur r times as often, a count's variance is r^2 var + r (1 - r) mean. That is
+        # exact for Bernoulli, binomial and Poisson counts, whatever their rates' spread.
+        noise = np.array([0, v[1, 0] ** 2 * rate * (1 - rate) * self._mean])
+        v[1, 0] *= rate
+        return Signal(math.log(ratio) if factor else effect, self.row_variances(v), noise)
+
+    def row_variances(self, v: Floats | None = None) -> Floats:
+        """Each arm's variance for one row, with these v's or those of no effect."""
+        weights = (self._at_rate(1).v[0, 0] if v is None else v)[None, None, None]
+        sources = sandwich.covariance(self.past.design, self.past.terms, weights)
+        return np.asarray(sources[0, 0, :2, 0, 0] * self.past.design.units[0].sum(axis=0))
+
+    @property
+    def _mean(self) -> float:
+        return float(self.past.means[0, 0, 1, 0] + self.past.origin[0, 0, 0])
+
+    def _rate_for(self, effect: float) -> float | None:
+        """How many times as often the treatment's events must occur to have this effect."""
+        high, null = self.past.high[0, 0, 1, 0] + self.past.origin[0, 0, 0], self._at_rate(1).value
+
+        def excess(rate: float) -> float:
+            return float((self._at_rate(rate).value - null)[0, 0] - effect)
+
+        ends = _LEAST_FACTOR, high / self._mean * (1 - _LEAST_FACTOR)
+        return optimize.brentq(excess, *ends) if excess(ends[0]) * excess(ends[1]) < 0 else None
+
+    def _at_rate(self, rate: float) -> Local:
+        means = self.past.means.copy()
+        means[0, 0, 1, 0] += (rate - 1) * self._mean
+        return self.past.at(means)

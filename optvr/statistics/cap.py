@@ -1,0 +1,74 @@
+"""A cap, which winsorizes a value at quantiles of all the arms together."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from optvr.backends.base import Backend
+from optvr.core.curves import Cap, CurveRequest
+from optvr.core.row_printing import render
+from optvr.core.rows import NULL, ONE, ZERO, Call, Number, RowExpr, call
+from optvr.statistics.base import Resolved, Scope, Statistic, finite_as
+
+
+class Winsorized(Statistic):
+    without_rows = ", or cap at a fixed value with min(x, 500)"
+
+    def curves(self, expr: Call, scope: Scope) -> list[CurveRequest]:
+        return list(_curve_requests(scope.curve(), expr).values())
+
+    def resolve(self, expr: Call, scope: Scope, backend: Backend, control: object) -> Resolved:
+        capped, cap = resolve_cap(backend, scope.curve(), expr)
+        warning = cap_warning(expr, cap)
+        return Resolved(capped, caps=(cap,), warnings=(warning,) if warning else ())
+
+    def stand_in(self, expr: Call) -> RowExpr:
+        return expr.args[0]
+
+
+def _curve_requests(rows: CurveRequest, cap: Call) -> dict[str, CurveRequest]:
+    """The curves for a cap's `top` and `bottom`, and of `everyone` if those leave out zeros."""
+    x, upper, lower, nonzero, among = cap.args
+    counted = x if among == ONE else call("where", among, x, NULL)
+    ranked = counted if nonzero == ZERO else call("where", counted, counted, NULL)
+    ends = {
+        name: replace(rows, value=ranked, level=float(level.value))
+        for name, level in (("top", upper), ("bottom", lower))
+        if isinstance(level, Number) and 0 < level.value < 1
+    }
+    return ends | ({"everyone": replace(rows, value=counted, level=0.5)} if nonzero != ZERO else {})
+
+
+def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExpr, Cap]:
+    """The capped value, and what the cap came to. `rows` says which rows are analyzed."""
+    asked, x = _curve_requests(rows, cap), cap.args[0]
+    curves = {name: group.curve for name in asked for group in backend.curves(asked[name])}
+    top, bottom = curves.get("top"), curves.get("bottom")
+    capped: RowExpr = x
+    held_down = held_up = 0
+    units = next((curve.count for curve in (top, bottom) if curve), 0)
+    if top:
+        capped = call("min", capped, Number(Fraction(top.quantile)))
+        held_down = top.count - int(top.ranks[top.place])
+    if bottom:
+        capped = call("max", capped, Number(Fraction(bottom.quantile)))
+        held_up = int(bottom.ranks[bottom.place] - bottom.ties[bottom.place])
+    if everyone := curves.get("everyone"):
+        zeros, units = everyone.count - units, everyone.count
+        held_down += zeros * bool(top and top.quantile < 0)
+        held_up += zeros * bool(bottom and bottom.quantile > 0)
+    ends = top.quantile if top else None, bottom.quantile if bottom else None
+    return finite_as(x, capped), Cap(render(x), *ends, units, held_down, held_up)
+
+
+def cap_warning(written: Call, cap: Cap) -> str | None:
+    x, upper, lower, nonzero, among = written.args
+    if cap.upper == 0 and cap.held_down:
+        return (
+            f"The cap of `{cap.expression}` is 0, because the {render(upper)} quantile lies among "
+            f"its zeros, so all {cap.held_down:,} values above 0 count as 0. To find the cap among "
+            "the values that are not 0, write "
+            f"`{render(call('cap', x, upper, lower, ONE, among))}`."
+        )
+    if nonzero != ZERO and (cap.lower or 0) > 0:
+        return f"The lower cap of `{cap.expression}` also raises any zeros to {cap.lower:.6g}."
+    return None
