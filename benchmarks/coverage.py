@@ -1,7 +1,8 @@
 """How often the 95% interval lies below the truth, how often above, and how often it warns.
 
-The first table has the designs of `benchmarks/designs.py`. The second has the metrics in
-`metric_specs/`, on outcomes that are skewed and curved in three covariates. Its large effect raises
+The first table has the designs of `benchmarks/designs.py`, with their root mean square errors. The
+second has the metrics in `metric_specs/`,
+on outcomes that are skewed and curved in three covariates. Its large effect raises
 the mean by about 40%, differs between units, and changes the spread, the correlation and the trend.
 The truth there is f at the means of 4 million units, each drawn under both arms.
 """
@@ -56,20 +57,21 @@ def truths(names: tuple[str, ...], effect: float) -> list[float]:
     return [result.effect for result in optvr.analyze(both, metrics(names), **ARMS)]
 
 
-def errors(result: optvr.Result, truth: float) -> tuple[bool, bool, bool]:
-    """Whether the interval is below the truth, whether it is above, and whether it warns."""
+def errors(result: optvr.Result, truth: float) -> list[float]:
+    """Whether the interval is below the truth, is above it and warns, and the squared error."""
     if result.reason:
-        return False, False, True
-    return result.ci_upper < truth, result.ci_lower > truth, bool(result.warnings)
+        return [False, False, True, 0]
+    misses = result.ci_upper < truth, result.ci_lower > truth
+    return [*misses, bool(result.warnings), (result.effect - truth) ** 2]
 
 
-def of_design(name: str, learner: str, seed: int) -> tuple[bool, bool, bool]:
+def of_design(name: str, learner: str, seed: int) -> list[float]:
     return errors(DESIGNS[name].run(seed, learner), DESIGNS[name].truth)
 
 
 def of_metrics(
     names: tuple[str, ...], learner: str, rows: int, share: float, effect: float, seed: int
-) -> list[tuple[bool, bool, bool]]:
+) -> list[list[float]]:
     arm = (np.random.default_rng([0, seed]).random(rows) < share).astype(int)
     settings = {"covariates": COVARIATES, "learner": learner, "seed": seed}
     results = optvr.analyze(draw(arm, effect, seed), metrics(names), **ARMS, **settings)
@@ -84,8 +86,10 @@ def main() -> None:
     given = options(learner="linear", designs=[""], metrics=["all"], rows=20_000, runs=2000)
     chosen = [name for name in DESIGNS if any(part in name for part in given.designs)]
     rates = (np.mean(simulate(partial(of_design, n, given.learner), given.runs), 0) for n in chosen)
-    rows = ([name, *percentages(own)] for name, own in zip(chosen, rates, strict=True))
-    print_table(["design", "below", "above", "warns"], rows)
+    rows = (
+        [n, *percentages(means), means[3] ** 0.5] for n, means in zip(chosen, rates, strict=True)
+    )
+    print_table(["design", "below", "above", "warns", "error"], rows)
     if not metrics(names := tuple(given.metrics)):
         return
     columns = []

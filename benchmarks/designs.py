@@ -108,6 +108,47 @@ def strata(count: int, size: int, rng: Generator, width: int = 0) -> Columns:
     return {**columns, "arm": arm, "y": y, "block": block}
 
 
+def lognormal_sizes(
+    count: int, sigma: float, noise: float, rng: Generator, lift: float = 0, share: float = 0.5
+) -> Columns:
+    """The covariate is exp(8 + sigma z), and the outcome is that times exp(noise z')."""
+    arm, x = (
+        _arms(count - (treated := round(share * count)), treated),
+        rng.lognormal(8, sigma, count),
+    )
+    return {"arm": arm, "x": x, "y": x * rng.lognormal(0, noise, count) * (1 + lift * arm)}
+
+
+def accounts(count: int, rng: Generator, lift: float = 0) -> Columns:
+    """Heavy-tailed accounts keep their own rate y / z. The covariates are y and z from before."""
+    size, rate = rng.lognormal(3, 2, count), rng.lognormal(0, 0.4, count)
+    arm, z = _arms(count // 2, count // 2), size * rng.lognormal(0, 0.1, count)
+    y = z * rate * rng.lognormal(0, 0.05, count) * (1 + lift * arm)
+    return {"arm": arm, "x0": size, "x1": size * rate, "y": y, "z": z}
+
+
+def shops(count: int, rng: Generator, lift: float = 0) -> Columns:
+    """Clusters of 1 to 11 rows, whose levels are exp(1.3 z)."""
+    shop = np.repeat(np.arange(count), rng.integers(1, 12, count))
+    x = rng.lognormal(0, 1.3, count)[shop] * rng.lognormal(0, 0.3, len(shop))
+    y = x * rng.lognormal(0, 0.03, count)[shop] * rng.lognormal(0, 0.05, len(shop))
+    return {"arm": shop % 2, "shop": shop, "x": x, "y": y * (1 + lift * (shop % 2))}
+
+
+def paired_geos(pairs: int, rng: Generator, lift: float = 0) -> Columns:
+    """Geos of size exp(1.3 z), matched on a rough measure of it."""
+    x = rng.lognormal(8, 1.3, 2 * pairs)
+    x = x[np.argsort(x * rng.lognormal(0, 0.4, 2 * pairs))]
+    arm = rng.permuted(np.tile([0, 1], (pairs, 1)), axis=1).ravel()
+    y = x * rng.lognormal(0, 0.05, 2 * pairs) * (1 + lift * arm)
+    return {"arm": arm, "block": np.arange(2 * pairs) // 2, "x": x, "y": y}
+
+
+def _skewed(name: str, draw: Callable[..., Columns], lift: float, **more: Any) -> Design:
+    """A lift, with a skewed covariate that predicts nearly everything."""
+    return Design(f"skewed: {name}, {lift:+.0%}", partial(draw, lift=lift), "lift", lift, **more)
+
+
 def _clustered(name: str, sizes: Callable[[Generator], np.ndarray], **more: Any) -> Design:
     return Design(name, partial(clusters, sizes, **more), options={"cluster": "shop"})
 
@@ -121,6 +162,7 @@ def _quantile(name: str, level: float, draw: Callable[[Generator], Columns], **m
 
 
 _TWENTY, _BLOCKS = partial(skewed_sizes, 20), {"options": {"strata": "block"}, "truth": 1}
+_RATE = "mean(y) / mean(z)"
 DESIGNS = {
     design.name: design
     for design in [
@@ -180,5 +222,16 @@ DESIGNS = {
             "lift",
             statistic="mean(cap(y, 0.99))",
         ),
+        _skewed("20 geos", partial(lognormal_sizes, 20, 1, 0.02), 0.05),
+        _skewed("1,000 units", partial(lognormal_sizes, 1000, 2, 0.1), 0.05),
+        *(_skewed("500 units", partial(lognormal_sizes, 500, 2, 0.1), lift) for lift in (0, 1)),
+        _skewed("10% of 200 treated", partial(lognormal_sizes, 200, 1.5, 0.2, share=0.1), 0.05),
+        *(
+            _skewed("ratio of means, 500 accounts", partial(accounts, 500), lift, statistic=_RATE)
+            for lift in (0, 1)
+        ),
+        Design("skewed: that ratio's difference", partial(accounts, 500), statistic=_RATE),
+        _skewed("40 clusters", partial(shops, 40), 0.05, options={"cluster": "shop"}),
+        _skewed("15 pairs of geos", partial(paired_geos, 15), 0.05, options={"strata": "block"}),
     ]
 }

@@ -73,6 +73,17 @@ def against_tea_tasting(sizes: list[int], learners: list[str]) -> Iterator[list[
             yield [f"{len(frame):,}", learner, ours, theirs, ours / theirs, saved]
 
 
+def by_country(rows: int, learners: list[str]) -> Iterator[list[object]]:
+    """Both tools get a polars frame, and tea-tasting is called once for each country."""
+    import polars as pl
+
+    frame = pl.from_pandas(table(rows))
+    theirs = fastest(lambda: [tea_tasting(part) for part in frame.partition_by("country")], 3)
+    for learner in learners:
+        ours = fastest(analyze(frame, learner, by="country"), 3)
+        yield [learner, ours, theirs, ours / theirs]
+
+
 def growth(rows: int, learners: list[str]) -> Iterator[list[object]]:
     """A tenth of the metrics or segments, and then all. The rows are compared above."""
     frame = table(rows)
@@ -106,6 +117,10 @@ def main() -> None:
     print_table(
         ["units", "learner", "seconds", "tea-tasting", "times its time", "variance saved"],
         against_tea_tasting(given.rows, given.learners),
+    )
+    print_table(
+        ["learner", "seconds by country", "tea-tasting in a loop", "times its time"],
+        by_country(min(given.rows), given.learners),
     )
     print_table(
         ["learner", "20 metrics / 2", "30 segments / 3", "30 segments / none"],

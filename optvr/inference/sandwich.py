@@ -64,6 +64,8 @@ def _sources(design: Design, arms: Moments, weights: Floats) -> tuple[Floats, Fl
     bread = weights.swapaxes(-3, -2)[:, :, None]
     within = bread @ arms.cross @ bread.swapaxes(-1, -2)
     within *= _mean_weights(design, arms.n)[..., None, None]
+    if design.n.shape[1] == 1:
+        return within, (nothing := np.zeros_like(within[:, :, 0, 0])), nothing
     gaps = SIGNS * (arms.mean - design.weighted(arms.mean)[:, :, None])
     effects, shares = (bread @ gaps[..., None]).sum(axis=ARM)[..., 0], design.shares
     of_thin = np.divide(shares**2, 1 - shares, np.zeros_like(shares), where=design.is_thin)

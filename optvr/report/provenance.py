@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from numbers import Number
 from pathlib import Path
@@ -104,6 +105,7 @@ def _listed(names: list[str]) -> str:
     return visible(", ".join([*names[:_MOST_FILES], *more]))
 
 
+@cache
 def _version() -> str:
     try:
         return version("optvr")

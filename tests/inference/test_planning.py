@@ -1,6 +1,9 @@
 """`plan` against closed forms and statsmodels, and `aa` against a simulation's truth."""
 
+import inspect
+
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.stats.power import NormalIndPower
 
@@ -78,3 +81,82 @@ def test_aa_finds_the_true_error_and_the_nominal_rate():
     assert found.true_error == pytest.approx(np.sqrt(4 / 2000), abs=3 * found.true_error_se)
     assert found.true_error_se == pytest.approx(found.true_error / np.sqrt(2 * 300), rel=0.25)
     assert found.variance_reduction == pytest.approx(2 / 3, abs=3 * found.variance_reduction_se)
+
+
+@pytest.mark.parametrize(("function", "more"), [(optvr.aa, set()), (optvr.plan, {"by"})])
+def test_they_take_every_option_that_past_data_can_serve(function, more):
+    ours, theirs = (set(inspect.signature(f).parameters) for f in (function, optvr.analyze))
+    assert theirs - ours == {"treatment", "shares", "predictions", "dry_run"} | more
+    with pytest.raises(TypeError, match="no option `shares`"):
+        function(PAST, metric(), shares="equal")
+
+
+def blocked(rows, size):
+    """Strata explain 9/10 of the variance, and leave 1."""
+    rng, block = np.random.default_rng(0), np.arange(rows) // size
+    level = rng.normal(size=rows // size)
+    level = 3 * (level - level.mean()) / level.std()
+    x, noise = rng.normal(size=(2, rows)) * np.sqrt(0.5)
+    return pd.DataFrame({"block": block, "x": x, "y": level[block] + x + noise})
+
+
+@pytest.mark.parametrize("size", [2, 50])
+def test_aa_draws_the_arms_within_strata(size):
+    (rates,) = optvr.aa(blocked(600, size), metric(), strata="block", splits=150)
+    assert rates.undefined == 0 and rates.false_positive_rate < 0.11
+    assert rates.true_error == pytest.approx(np.sqrt(4 / 600), abs=3 * rates.true_error_se)
+    assert rates.claimed_error == pytest.approx(np.sqrt(4 / 600), rel=0.1)
+
+
+@pytest.mark.parametrize("size", [2, 50])
+def test_plan_counts_what_strata_save(size):
+    settings = {"strata": "block", "covariates": "x", "learner": "linear", "effect": 0.2}
+    (plan,) = optvr.plan(blocked(10_000, size), metric(), **settings)
+    needed = 2 * NormalIndPower().solve_power(0.2, alpha=0.05, power=0.8)
+    assert (plan.n_unadjusted, plan.n) == pytest.approx((needed, needed / 2), rel=0.08)
+
+
+def test_strata_of_one_unit_are_merged_with_a_warning():
+    data = blocked(200, 2).drop(index=[0, 2, 4])
+    (rates,) = optvr.aa(data, metric(), strata="block", splits=5)
+    assert rates.undefined == 0 and "were merged: 3" in rates.warnings[-1]
+
+
+def test_aa_makes_the_test_that_it_is_given():
+    """At alpha = 0.4 with two metrics, each test's own error rate is known."""
+    metrics, settings = [metric(), metric("mean(x2)")], {"alpha": 0.4, "splits": 200}
+
+    def rate(**options):
+        rates = optvr.aa(PAST[:400].eval("part = index % 2"), metrics, **settings, **options)
+        return np.mean([each.false_positive_rate for each in rates])
+
+    assert rate(alternative="greater") == pytest.approx(0.4, abs=0.08)
+    assert rate(by="part") == pytest.approx(0.4, abs=0.06)
+    assert rate(correction="holm") == pytest.approx(0.2 + 0.2 * 0.2, abs=0.07)
+    assert rate(always_valid=True, planned_n=400) < 0.12
+
+
+def test_plan_pays_for_looks_and_for_a_correction():
+    """The references are the sequence's margin at its planned size, and Bonferroni's level."""
+    (plain,) = optvr.plan(PAST, metric(), n=5000)
+    (looks,) = optvr.plan(PAST, metric(), n=5000, always_valid=True, planned_n=5000)
+    t = -2 * np.log(0.05) + np.log(1 - 2 * np.log(0.05))
+    margin = np.sqrt(2 * (t + 1) / t * np.log(np.sqrt(t + 1) / 0.05))
+    assert looks.effect / plain.effect == pytest.approx((margin + 0.8416) / 2.8016, rel=0.002)
+    both = optvr.plan(PAST, [metric(), metric("mean(z)")], n=5000, arms=3, correction="holm")
+    assert both[0].effect == optvr.plan(PAST, metric(), n=5000, arms=3, alpha=0.05 / 4)[0].effect
+
+
+def test_a_given_g_is_planned_for():
+    (plan,) = optvr.plan(PAST, metric(), g="x0")
+    assert (plan.covariates, plan.variance_reduction) == ("x0", pytest.approx(1 / 3, abs=0.02))
+
+
+def test_a_file_names_strata_only_in_its_own_data(tmp_path):
+    data = blocked(4000, 40).eval("arm = index % 2")
+    data.to_csv(tmp_path / "a.csv", index=False)
+    keys = "data: a.csv\nvariant: arm\ncontrol: 0\nstrata: block\n"
+    (tmp_path / "e.yaml").write_text(keys + "metrics: [{statistic: mean(y), effect: difference}]")
+    experiment = optvr.load_experiment(tmp_path / "e.yaml")
+    (within,), (other,) = experiment.plan(n=1000), experiment.plan(n=1000, data=data[["arm", "y"]])
+    assert other.effect / within.effect == pytest.approx(np.sqrt(10), rel=0.06)
