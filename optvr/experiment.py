@@ -27,6 +27,7 @@ from optvr.inference.design.missing import require_complete
 from optvr.inference.design.pairs import pairs_of
 from optvr.inference.linearize.exact import linearization
 from optvr.inference.request import build_request
+from optvr.learners.base import DEFAULT_FOLDS
 from optvr.prepare.showing import side_by_side, to_pandas
 from optvr.prepare.source import Prepared
 from optvr.results import Result, Results
@@ -141,6 +142,6 @@ def _completed(options: Options, saved: Request) -> Options:
     kept = {
         name: getattr(saved, name) for name in _SAVED_WITH_MOMENTS if not getattr(options, name)
     }
-    if not saved.covariates:
+    if not saved.covariates or saved.folds == DEFAULT_FOLDS:  # A small trial then needs none.
         kept.pop("folds", None)
     return replace(options, **kept)

@@ -46,6 +46,10 @@ def aa(data: object, metrics: Metrics, given: AaOptions) -> Records[ErrorRates]:
                 given.progress(next(done), given.splits * len(pasts))
         for estimate in conclude(parts, options).estimates:
             estimates[estimate.metric].append(estimate)
-    notes = {metric.name: past.notes for past in pasts for metric in past.metrics}
+    notes = {
+        metric.name: [*past.notes, *past.notes_on_share(given.treated_share)]
+        for past in pasts
+        for metric in past.metrics
+    }
     rates = (summarize_splits(rows, given.splits, notes[name]) for name, rows in estimates.items())
     return Records(rates, experiment.inputs)

@@ -22,15 +22,16 @@ from optvr.core.request import RANDOM_ARM
 from optvr.core.rows import log_columns
 from optvr.core.scan import Label
 from optvr.experiment import Experiment
-from optvr.inference.analysis import Part, analyze_part
+from optvr.inference.analysis import PartialAnalysis, analyze_part
 from optvr.inference.design.comparisons import one_comparison
 from optvr.inference.design.pairs import whole_table
 from optvr.inference.request import build_request
-from optvr.planning.outlook import Outlook
-from optvr.planning.splitting import draw_arms
+from optvr.planning.forecast import Forecast
+from optvr.planning.splitting import draw_arms, share_within
 from optvr.prepare.source import Prepared
 
 _PIECE, _STRATUM, _UNUSED = "(piece)", "(stratum)", "(unused)"
+_SHARE_TOLERANCE = 0.05
 _ROWS_TO_TELL_COUNTS = 200_000
 
 
@@ -68,7 +69,7 @@ class PastData:
 
     def split(
         self, options: Options, rng: np.random.Generator, share: float, size: int | None = None
-    ) -> Part:
+    ) -> PartialAnalysis:
         """Treat `share` of the members and analyze: all of them, or several pieces of `size`."""
         arms, pieces = draw_arms(rng, self.count, self.stratum, share, size)
         labels: list[Label] = [False, True, _UNUSED]
@@ -91,7 +92,13 @@ class PastData:
         source = Prepared(MemorySource(self.table.with_labels(added)), options.control)
         return analyze_part(source, self.metrics, build_request(self.metrics, options), options)
 
-    def outlook(self, options: Options) -> Outlook:
+    def notes_on_share(self, share: float) -> Iterator[str]:
+        """A warning if the strata are too small to be split at this share."""
+        drawn = share if self.stratum is None else share_within(self.stratum, share)
+        if abs(drawn - share) > _SHARE_TOLERANCE * min(share, 1 - share):
+            yield f"Each stratum needs both arms, so {drawn:.0%} were treated, and not {share:.0%}."
+
+    def forecast(self, options: Options) -> Forecast:
         """What the first metric's test would see under an effect."""
         plain = replace(options, covariates=(), g=None, strata=self.strata)
         request = build_request(self.metrics[:1], plain)
@@ -100,7 +107,7 @@ class PastData:
         values = source.sample(scan, _ROWS_TO_TELL_COUNTS).responses[0][:, 0]
         counts = values.min() == 0 < values.max() and (values % 1 == 0).all()
         pair = whole_table(scan).matched(scan)
-        return Outlook(one_comparison(scan, self.metrics[0], pair), bool(counts))
+        return Forecast(one_comparison(scan, self.metrics[0], pair), bool(counts))
 
     def _within(self, strata: Sequence[str]) -> PastData:
         """The same data, to be split within these strata. Those too small to split are merged."""

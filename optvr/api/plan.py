@@ -20,6 +20,7 @@ from optvr.planning.power import Plan, PowerCurve
 from optvr.results import Records
 
 _LEAST_PIECE = 20
+_FEW_FOR_CAUTION = 500
 
 
 @keywords_of(PlanOptions)
@@ -53,7 +54,7 @@ def plan(data: object, metrics: Metrics, given: PlanOptions) -> Records[Plan]:
                 if whole.estimate.reason:
                     raise UndefinedError(whole.estimate.reason)
                 alone = replace(past, metrics=[metric])
-                plain = PowerCurve(alone.outlook(way), given, given.alpha / tests)
+                plain = PowerCurve(alone.forecast(way), given, given.alpha / tests)
                 plans += _plans(alone, whole, name, plain, way)
     order = [metric.name for metric in experiment.metrics]
     return Records(sorted(plans, key=lambda p: order.index(p.metric)), experiment.inputs)
@@ -109,6 +110,11 @@ def _plans(
             warnings.append(
                 f"The effect {effect:g} is a lift of {effect:+.0%}. For {effect:g}%, write that, "
                 f"or {effect / 100:g}."
+            )
+        if plain.forecast.is_cautious and ours.n * min(sizing.arm_shares) < _FEW_FOR_CAUTION:
+            warnings.append(
+                "In arms this small, the test of a quantile or a variance is cautious, and has "
+                "less power than is planned here."
             )
         if math.isinf(theirs.effect):
             warnings.append("With so few units, no effect that the metric can have is detectable.")

@@ -34,7 +34,7 @@ class Analysis(NamedTuple):
     timeline: Timeline | None = None
 
 
-class Part(NamedTuple):
+class PartialAnalysis(NamedTuple):
     """What one table gave for some of the metrics, before they are corrected as one family."""
 
     rows: list[Row]
@@ -42,12 +42,12 @@ class Part(NamedTuple):
     checks: list[Check]
 
     def balances(self) -> list[Balance]:
-        """That of each pair of arms in each segment."""
+        """The covariates' balance for each pair of arms in each segment."""
         pairs = {key_of(row.estimate)[1:]: row.balance for row in self.rows if row.balance}
         return list(pairs.values())
 
 
-def conclude(parts: Sequence[Part], options: Options) -> Analysis:
+def conclude(parts: Sequence[PartialAnalysis], options: Options) -> Analysis:
     rows = [row for part in parts for row in part.rows]
     ratio = min((part.ratio for part in parts), key=lambda check: check.status != "alarm")
     balance = covariate_balance([b for part in parts for b in part.balances()])
@@ -64,11 +64,9 @@ def analyze_part(
     options: Options,
     one_treatment: bool = False,
     dates: Dates | None = None,
-) -> Part:
-    """With `one_treatment`, more arms than two are refused before any model is fitted.
-
-    With `dates`, each row also gets its effect by date, from the first draw of the folds.
-    """
+) -> PartialAnalysis:
+    """Estimate the metrics on one source. With `dates`, each also gets its effect by date. With
+    `one_treatment`, more arms than two are refused before any model is fitted."""
     learner = learner_for(options.learner, has_rows=source.gives_rows)
     _require_support(source, learner, options)
     if request.covariates and options.folds is None:
@@ -90,10 +88,8 @@ def analyze_part(
     checks = [*missing.dropped_rows(scan, arms), *ids]
     for metric, leak in {row.estimate.metric: row.leak for row in rows if row.leak}.items():
         message = f"Metric `{metric}`: {leak}"
-        checks.append(
-            Check(name="covariate_leakage", status="alarm", message=message, metric=metric)
-        )
-    return Part(finished(repeats, options, alerts), ratio, checks)
+        checks += [Check(name="covariate_leakage", status="alarm", message=message, metric=metric)]
+    return PartialAnalysis(finished(repeats, options, alerts), ratio, checks)
 
 
 def _require_support(source: Source, learner: Learner, options: Options) -> None:

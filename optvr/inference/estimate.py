@@ -30,7 +30,7 @@ def finished(repeats: Sequence[Sequence[Row]], options: Options, alerts: list[st
 
 
 def _mean_of(draws: Sequence[Row]) -> Row:
-    """A comparison is undefined if it is in any draw."""
+    """One comparison's mean over the draws of the folds, or its reason in any of them."""
     if not (row := min(draws, key=lambda draw: len(draw.pivots))).pivots:
         return row
     pivot, plain = mean_of([draw.pivots[0] for draw in draws]), mean_of(row.pivots[1:])
@@ -53,7 +53,7 @@ def _with_figures(row: Row, pvalue: float | None, ends: Ends, plain_ends: Ends) 
     values = estimate.statistic_control, estimate.statistic_treatment
     if row.recipe and pivot.effect != plain.effect:
         share = estimate.n_treatment / (estimate.n_control + estimate.n_treatment)
-        values = row.recipe.arm_values(*values, pivot.effect, share)
+        values = row.recipe.arm_values(*values, float(pivot.effect), share)
     # Two errors compare only at the same means. So this one is taken at the raw means too, as far
     # as that does not misstate it.
     at_raw, at_adjusted = math.sqrt(pivot.left * plain.variance), math.sqrt(pivot.variance)

@@ -12,12 +12,17 @@ from optvr.core.options import Options
 from optvr.core.rules import MAX_FOLDS
 from optvr.core.scan import Label, Scan
 from optvr.core.source import Source
-from optvr.inference.adjust.adjustment import Adjustment, moves_means, with_fitted_g, with_given_g
+from optvr.inference.adjust.adjustment import (
+    Adjustment,
+    corrects_means,
+    with_fitted_g,
+    with_given_g,
+)
 from optvr.inference.adjust.crossfit import cross_fit
 from optvr.inference.adjust.features import Features
 from optvr.inference.adjust.predictions import row_predictions
 from optvr.inference.adjust.regression import Regression
-from optvr.inference.adjust.studies import assign_studies
+from optvr.inference.adjust.sharing import assign_models
 from optvr.inference.dates.cumulative import curve_of
 from optvr.inference.dates.scan import DatedScan, Dates
 from optvr.inference.design.comparisons import batches_of, undefined
@@ -37,7 +42,7 @@ Tick = Callable[[int], None]
 
 @dataclass(frozen=True)
 class Stages:
-    """What stays the same for every draw of the folds. `arms` begins with the control."""
+    """The estimator of one analysis, for any draw of the folds. `arms` begins with the control."""
 
     source: Source
     metrics: Sequence[CompiledMetric]
@@ -61,7 +66,7 @@ class Stages:
     def _rows(
         self, scan: Scan, metrics: Metrics, pairs: list[Pair], dates: Dates | None, tick: Tick
     ) -> Iterator[tuple[tuple[int, Pair], Row]]:
-        """The metrics share one sample of the rows, and one more pass for their predictions."""
+        """The rows by outcome and pair. They share one sample, and one pass for predictions."""
         short = {pair: why for pair in pairs if (why := pair.shortfall(scan, min(metrics)))}
         for (outcome, metric), (pair, why) in product(metrics.items(), short.items()):
             refused = heading(metric, scan, outcome, pair, self.options, undefined(metric, why))
@@ -104,12 +109,12 @@ class Stages:
             return self._regressions(list(map(unadjusted, batches_of(scan, metrics, pairs))))
 
         regressions = self._regressions(batches)
-        studies = assign_studies(regressions, learner, regress) if learner.needs_rows else {}
-        fits = cross_fit(self.source, regressions, studies, learner, tick, dated)
+        assignments = assign_models(regressions, learner, regress) if learner.needs_rows else {}
+        fits = cross_fit(self.source, regressions, assignments, learner, tick, dated)
         return (with_fitted_g(fit, options) for fit in fits)
 
     def _regressions(self, batches: Sequence[Contrast]) -> list[Regression]:
-        strategy, in_sample = STRATEGIES[self.options.strategy], moves_means(self.options)
+        strategy, in_sample = STRATEGIES[self.options.strategy], corrects_means(self.options)
         designs = [plain.comparisons.design for plain in batches]
         features = {design: Features(design, strategy) for design in dict.fromkeys(designs)}
         each, lines = zip(batches, designs, strict=True), self.learner.refines_line
@@ -118,7 +123,7 @@ class Stages:
     @property
     def _starts_from_line(self) -> bool:
         """Whether g starts from the common line, and so can do without cross-fitting."""
-        return self.learner.refines_line and moves_means(self.options)
+        return self.learner.refines_line and corrects_means(self.options)
 
     def _pairs(self, scan: Scan) -> list[Pair]:
         pairs = pairs_of(scan, self.arms[0], self.arms[1:])
@@ -127,7 +132,7 @@ class Stages:
         return pairs if self.options.folds else [p.with_folds(self._folds(scan, p)) for p in pairs]
 
     def _folds(self, scan: Scan, pair: Pair) -> int:
-        """A small trial, or one of matched pairs, has only the common line, and needs no folds."""
+        """How many folds a pair uses. A small trial, or one of matched pairs, needs only one."""
         to_learn_from = sum(pair.by_arm(scan.tables[0].moments.n)) - 2 * len(pair.strata)
         if to_learn_from < _FEWEST_TO_CROSS_FIT and self._starts_from_line:
             return 1

@@ -17,7 +17,7 @@ _EVENED_ROWS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class ModelTask:
     """What one model learns: some targets, each in the same arms. Arm 0 is the control.
 
     `layout` has each cell's stratum, arm and fold, or -1's. By (fold, arm), a target is its `v`
@@ -38,71 +38,71 @@ class Study:
     v_g: Callable[[int], float]
 
 
-def train(study: Study, learner: Learner, sample: Rows, tick: Callable[[], None]) -> Model:
+def train(task: ModelTask, learner: Learner, sample: Rows, tick: Callable[[], None]) -> Model:
     """Fit a model for each fold, and `tick` after each."""
-    folds = study.layout[2]
+    folds = task.layout[2]
     rows = np.flatnonzero(folds[sample.cell] >= 0)
     if learner.refines_line:
-        rows = np.random.default_rng(study.seed).permutation(rows)
+        rows = np.random.default_rng(task.seed).permutation(rows)
 
     def fit(fold: int) -> FoldModel | None:
-        training = _training(study, fold, sample, rows[folds[sample.cell[rows]] != fold])
+        training = _training(task, fold, sample, rows[folds[sample.cell[rows]] != fold])
         return learner.fit(training) if training else None
 
     # Small fits spend their time in Python, where threads only get in each other's way.
     each, models = threaded if learner.refines_line and len(rows) > _THREADED_ROWS else map, []
-    for model in each(fit, range(len(study.v[0]))):
+    for model in each(fit, range(len(task.v[0]))):
         models.append(model)
         tick()
     cells = np.flatnonzero(folds >= 0)
     cells = cells[np.argsort(folds[cells], kind="stable")]
     outputs = dict.fromkeys(key for model in models if model for key in model.outputs)
-    return Model(study.inputs, study.terms, cells, folds[cells], models, list(outputs))
+    return Model(task.inputs, task.terms, cells, folds[cells], models, list(outputs))
 
 
-def _training(study: Study, fold: int, sample: Rows, rows: Ints) -> Training | None:
+def _training(task: ModelTask, fold: int, sample: Rows, rows: Ints) -> Training | None:
     """What one fold's model is given. None if there is no target, no feature, or an empty arm."""
-    (stratum, arm), v = study.layout[:2, sample.cell[rows]], [weights[fold] for weights in study.v]
-    sampled, group = np.bincount(arm, minlength=len(study.units)), len(study.units) * stratum + arm
-    if not (any(weights.any() for weights in v) and sampled.all() and len(study.live)):
+    (stratum, arm), v = task.layout[:2, sample.cell[rows]], [weights[fold] for weights in task.v]
+    sampled, group = np.bincount(arm, minlength=len(task.units)), len(task.units) * stratum + arm
+    if not (any(weights.any() for weights in v) and sampled.all() and len(task.live)):
         return None
-    each = zip(study.terms, v, strict=True)
+    each = zip(task.terms, v, strict=True)
     targets = np.array([(terms.of(sample, rows) * by.T[:, arm]).sum(axis=0) for terms, by in each])
 
     def as_in_paper() -> tuple[Floats, float]:
-        outcome, _, factors = study.terms[0]
+        outcome, _, factors = task.terms[0]
         if max(map(len, factors)) == 1:
             raw = np.einsum("ip,ip->i", sample.responses[outcome][rows], v[0][arm])
         else:  # The raw target of a variance drowns in its constant when the mean is large.
             raw = centred(targets[0], group)
-        v_g = study.v_g(fold)
+        v_g = task.v_g(fold)
         return raw / v_g, v_g
 
     return Training(
-        features=study.inputs.of(sample, rows),
+        features=task.inputs.of(sample, rows),
         targets=targets,
         arm=arm,
         group=group,
-        weights=_weights(study, arm, sampled),
-        strategy=study.strategy,
-        gamma=study.gamma,
-        seed=study.seed,
-        slopes=study.slopes[:, fold],
-        live=study.live,
+        weights=_weights(task, arm, sampled),
+        strategy=task.strategy,
+        gamma=task.gamma,
+        seed=task.seed,
+        slopes=task.slopes[:, fold],
+        live=task.live,
         as_in_paper=as_in_paper,
     )
 
 
-def _weights(study: Study, arm: Ints, sampled: Ints) -> Floats | None:
+def _weights(task: ModelTask, arm: Ints, sampled: Ints) -> Floats | None:
     """The strategy's weights for these rows, or None if they are equal.
 
     A sample takes as many rows from a small arm as from a large one. A model that ignores the arm
     would then fit the small arm too closely, so its weights also restore the arms' true shares.
     """
-    strategy, units = study.strategy, study.units
+    strategy, units = task.strategy, task.units
     evened = units / units.sum() / (sampled / sampled.sum())
     if np.ptp(evened) < 0.25 or units.sum() < _EVENED_ROWS:
         evened = np.ones(len(units))
     if not strategy.power and (strategy.arms != "ignored" or not np.ptp(evened)):
         return None
-    return np.asarray(strategy.weights(study.gamma)[np.minimum(arm, 1)] * evened[arm])
+    return np.asarray(strategy.weights(task.gamma)[np.minimum(arm, 1)] * evened[arm])

@@ -12,7 +12,7 @@ from optvr.core.errors import DataError
 from optvr.core.past_options import PlanOptions
 from optvr.inference.interval.critical import critical_values, sides_of
 from optvr.inference.sandwich import satterthwaite
-from optvr.planning.outlook import Outlook, Signal
+from optvr.planning.forecast import Forecast, Signal
 
 _DOUBLINGS = 70
 
@@ -44,7 +44,7 @@ class Answer(NamedTuple):
 class PowerCurve:
     """The power of a test at the level `alpha`. The covariates leave `left` of the variance."""
 
-    outlook: Outlook
+    forecast: Forecast
     sizing: PlanOptions
     alpha: float
     left: float = 1.0
@@ -55,9 +55,9 @@ class PowerCurve:
         if effect is None:
             assert n is not None
             return Answer(n, aim, self._detectable(n))
-        if (signal := self.outlook.under(effect)) is None:
+        if (signal := self.forecast.under(effect)) is None:
             raise DataError(
-                f"Metric `{self.outlook.past.metrics[0].name}` cannot change by {effect:g} from "
+                f"Metric `{self.forecast.past.metrics[0].name}` cannot change by {effect:g} from "
                 "its level in this data. Give the effect on the metric's scale, as in 2% or 0.02."
             )
         if n is not None:
@@ -72,15 +72,15 @@ class PowerCurve:
         sign = -1 if self.sizing.alternative == "less" else 1
 
         def surplus(size: float) -> float:
-            signal = self.outlook.under(sign * size)
+            signal = self.forecast.under(sign * size)
             return (self._power(signal, n) if signal else math.nan) - self.sizing.power
 
-        error = math.sqrt(self.outlook.row_variances()[1] / n * self.left)
+        error = math.sqrt(self.forecast.row_variances()[1] / n * self.left)
         return sign * _first_above(surplus, error / 1000)
 
     @property
     def _cluster_size(self) -> float:
-        return float(self.outlook.past.design.units.sum() / self.outlook.past.design.n.sum())
+        return float(self.forecast.past.design.units.sum() / self.forecast.past.design.n.sum())
 
     def _power(self, signal: Signal, n: float) -> float:
         rows, sides = np.multiply(n, self.sizing.arm_shares), sides_of(self.sizing)

@@ -40,3 +40,10 @@ def draw_arms(
     place, piece = np.divmod(rng.permutation(couples.sum())[couple], pieces)
     is_used = (place < size // 2) & (rank < 2 * couples[stratum])
     return np.where(is_used, rank % 2, _LEFT_OUT).astype(np.uint8), piece
+
+
+def share_within(stratum: Ints, share: float) -> float:
+    """The share of the members that `draw_arms` treats on average, given each one's stratum."""
+    sizes = np.bincount(stratum)
+    sizes = sizes[sizes > 0]
+    return float(np.clip(share * sizes, 1, sizes - 1).sum() / sizes.sum())

@@ -15,7 +15,7 @@ from optvr.inference.adjust import written
 from optvr.inference.adjust.calibration import blend_of
 from optvr.inference.adjust.common_line import flat
 from optvr.inference.adjust.crossfit import CrossFit
-from optvr.inference.adjust.regression import moved
+from optvr.inference.adjust.regression import corrected_means
 from optvr.inference.design.comparisons import Index
 from optvr.inference.design.layout import FOLD
 from optvr.inference.linearize.contrast import Contrast, error_shares, imbalance_of
@@ -24,10 +24,11 @@ from optvr.inference.sandwich import NOISE
 
 
 class Adjustment(NamedTuple):
-    """`mixing` makes the parts of g out of a fit's candidates, or out of a given g.
+    """A batch's adjusted contrast, with the g that gave it.
 
-    `bend` is how far h lies from its linearization. With a `fit`, `weights` has each model's weight
-    in g, and `r_squared` is the share of the target's variance that they explain out of fold.
+    `mixing` makes the parts of g out of a fit's candidates, or out of a given g. `bend` is how far
+    h lies from its linearization. With a `fit`, `weights` has each model's weight in g, and
+    `r_squared` is the share of the target's variance that they explain out of fold.
     """
 
     contrast: Contrast
@@ -42,7 +43,7 @@ class Adjustment(NamedTuple):
         if not (fit := self.fit):
             return {}
         folds, r_squared = fit.design.shape[-1], float(self.r_squared[index])
-        parts = fit.parts if fit.reading(index).fitted else fit.parts[:1]
+        parts = fit.parts if fit.input_map(index).fitted else fit.parts[:1]
         return {
             "folds": folds,
             "r_squared": r_squared if folds > 1 and np.isfinite(r_squared) else None,
@@ -50,20 +51,17 @@ class Adjustment(NamedTuple):
         }
 
     def parts_of_g(self, index: Index, cells: Ints) -> tuple[Floats, Floats]:
-        """In each of these cells, given as (stratum, arm, fold), the parts' loadings on a row's
-        inputs before their gaps are filled, and their constants. A given g is its own input."""
+        """The parts' loadings on a row's raw inputs, and their constants, in each of these cells by
+        (stratum, arm, fold). A given g is its own input."""
         mixing, fit = self.mixing[index], self.fit
         if not fit:
             return np.tile(mixing, (cells.shape[1], 1, 1)), np.zeros((cells.shape[1], len(mixing)))
         imputation = fit.features.imputation(fit.loadings.shape[-1])[index[1]]
-        loadings, constants = (
-            mixing @ fit.loadings[index] @ imputation,
-            fit.constants[index] @ mixing.T,
-        )
-        return loadings[*cells], constants[*cells]
+        loadings = mixing @ fit.loadings[index] @ imputation
+        return loadings[*cells], fit.constants[index][*cells] @ mixing.T
 
 
-def moves_means(options: Options) -> bool:
+def corrects_means(options: Options) -> bool:
     """Whether a fitted g corrects the means, as it does unless the paper's steps are asked for."""
     return options.calibrate and options.combine == "pooled"
 
@@ -84,12 +82,12 @@ def with_fitted_g(fit: CrossFit, options: Options) -> Adjustment:
     rest = np.dstack([rest, blend.parts, np.zeros(blend.common.shape)])
     mixing = flat(error_shares(fit.comparisons, v))[..., None] * rest[:, :, None]
     mixing[..., : 2 * p] += start * np.eye(2 * p)
-    if moves_means(options):
+    if corrects_means(options):
         arms = fit.cells.total(FOLD)
         imbalance = imbalance_of(fit.comparisons, arms)
-        point, retreat = moved(plain, np.vecdot(mixing, imbalance[:, :, None]))
+        point, retreat = corrected_means(plain, np.vecdot(mixing, imbalance[:, :, None]))
         mixing = retreat @ mixing
-        contrast = plain.relinearized(written.with_columns(arms, mixing), point, is_moved=True)
+        contrast = plain.relinearized(written.with_columns(arms, mixing), point, is_corrected=True)
         # The variance that fitting hides keeps its proportion as the v's move.
         seen = np.maximum(contrast.variance_of(v), NOISE * plain.variance)
         contrast = replace(contrast, variance=contrast.variance * (1 + blend.hidden / seen))
@@ -105,18 +103,15 @@ def with_fitted_g(fit: CrossFit, options: Options) -> Adjustment:
 
 
 def level_of_g(contrast: Contrast) -> Floats:
-    """The mean of v_g g among units like those that the moved means describe.
-
-    It is the treatment's mean of g less the part that corrected its means, and so the control's
-    parts there and the treatment's parts in the control.
-    """
+    """The mean of v_g g among units like those that the corrected means describe: the treatment's
+    mean of the control's parts of g, plus the control's mean of the treatment's parts."""
     p, v = contrast.comparisons.p, contrast.point.v
     parts = contrast.comparisons.design.weighted(contrast.arms.mean[..., p:])
     return np.asarray(np.vecdot(flat(v), np.dstack([parts[:, :, 1, :p], parts[:, :, 0, p:]])))
 
 
 def _with_users_h(contrast: Contrast) -> tuple[Contrast, Floats]:
-    """An h that is not additive is applied to the raw means, and g has the mean mu_g."""
+    """Apply an h that is not additive to the raw means, and say how far that moves the effect."""
     comparisons, point = contrast.comparisons, contrast.point
     raw, error = comparisons.means, np.sqrt(contrast.variance)
     if comparisons.recipe.is_additive:
@@ -130,7 +125,7 @@ def _with_users_h(contrast: Contrast) -> tuple[Contrast, Floats]:
 
 
 def _with_papers_steps(fit: CrossFit, cells: Moments, options: Options) -> tuple[Contrast, Floats]:
-    """`cells` has the terms and v_g g by (stratum, arm, fold)."""
+    """Apply h to the raw means, pooled or by fold. `cells` has the terms and v_g g in each fold."""
     plain = fit.regression.plain
     if options.combine == "average":
         return written.by_fold(plain, cells, fit.regression.means)

@@ -15,10 +15,10 @@ _MOST_FOLDS = 0.6  # the share of the folds that must gain for a weight to be fu
 
 
 class Blend(NamedTuple):
-    """Each comparison's g is `parts` . the model's parts + `common` times the common line.
+    """The weights that make g: `parts` . the model's parts + `common` times the common line.
 
-    It began as `start` times the common line. `hidden` is the variance that fitting the weights and
-    that line hides, and `variance` the estimate's with that added.
+    g began as `start` times the common line. `hidden` is the variance that fitting the weights and
+    that line hides, and `variance` is the estimate's with that added.
     """
 
     parts: Floats
@@ -29,7 +29,7 @@ class Blend(NamedTuple):
 
 
 def blend_of(fit: CrossFit, calibrate: bool) -> tuple[Blend, Floats]:
-    """The weights, and the share of the target's variance that the models explain out of fold.
+    """g's weights, and the share of the target's variance that the models explain out of fold.
 
     A few large clusters can make the common line so uncertain that it is better left out.
     """

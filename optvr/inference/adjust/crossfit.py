@@ -10,16 +10,16 @@ import numpy as np
 from optvr.core.moments import Floats, Ints, Moments
 from optvr.core.source import Source
 from optvr.inference.adjust.regression import Regression
-from optvr.inference.adjust.studies import Assignment, Target
+from optvr.inference.adjust.sharing import Assignment, Target
 from optvr.inference.dates.scan import DatedScan
 from optvr.inference.design.comparisons import Index
 from optvr.inference.design.layout import ARM, FOLD, STRATUM
 from optvr.learners.base import Learner
 from optvr.learners.model import Model, reduce_models
-from optvr.learners.training import Study, train
+from optvr.learners.training import ModelTask, train
 
 
-class Fitted(NamedTuple):
+class FittedModel(NamedTuple):
     """A model, with the moments of its columns in its cells and in those of any `DatedScan`."""
 
     model: Model
@@ -27,12 +27,12 @@ class Fitted(NamedTuple):
     by_date: Moments | None = None
 
 
-class Reading(NamedTuple):
+class InputMap(NamedTuple):
     """A comparison's inputs are `matrix` times these `columns` of its model, or of the scan."""
 
     columns: Ints
     matrix: Floats
-    fitted: Fitted | None = None
+    fitted: FittedModel | None = None
 
 
 class CrossFit:
@@ -50,7 +50,7 @@ class CrossFit:
         self,
         regression: Regression,
         learner: Learner,
-        models: Mapping[Index, tuple[Assignment, Fitted]],
+        models: Mapping[Index, tuple[Assignment, FittedModel]],
     ) -> None:
         self.regression, self.learner, self.design = regression, learner, regression.design
         self.comparisons, self.features = regression.comparisons, regression.features
@@ -66,15 +66,15 @@ class CrossFit:
             self.by_arm[..., self._d :] = np.eye(self._outputs).reshape(2, 1, len(self.parts), -1)
         self.loadings, self.constants, self.cells = self._candidates(self._inputs_by_cell())
 
-    def reading(self, index: Index) -> Reading:
-        return self._models.get(index) or Reading(self.regression.columns, self._matrix(0))
+    def input_map(self, index: Index) -> InputMap:
+        return self._models.get(index) or InputMap(self.regression.columns, self._matrix(0))
 
-    def inputs(self, reading: Reading, moments: Moments, cells: Ints) -> Moments:
+    def inputs(self, mapped: InputMap, moments: Moments, cells: Ints) -> Moments:
         """The inputs, the terms and any size in some cells, before any gaps are filled."""
-        return self.design.pick(moments, reading.columns, cells).transform(reading.matrix)
+        return self.design.pick(moments, mapped.columns, cells).transform(mapped.matrix)
 
     def _candidates(self, cells: Moments) -> tuple[Floats, Floats, Moments]:
-        """They are centred in each stratum, which is alike for both arms and reads no outcome.
+        """The `loadings`, `constants` and `cells`, with the candidates centred in each stratum.
 
         The folds' lines share that centre. Other models' constants may differ, so each fold's is
         taken out, at the price of adding the folds' chance means to the variance.
@@ -106,13 +106,13 @@ class CrossFit:
         for m, table in enumerate(self.comparisons.tables):
             pairs = []
             for j, pair in enumerate(self.design.pairs):
-                fitted = (reading := self.reading((m, j))).fitted
+                fitted = (mapped := self.input_map((m, j))).fitted
                 cells = fitted.model.places(pair.cells) if fitted else pair.cells
-                pairs.append(self.inputs(reading, (fitted or table).moments, cells))
+                pairs.append(self.inputs(mapped, (fitted or table).moments, cells))
             metrics.append(Moments(*map(np.concatenate, zip(*pairs, strict=True))))
         return self.features.imputed(self.design.arranged(metrics))
 
-    def _read(self, assigned: Assignment, fitted: Fitted) -> Reading | None:
+    def _read(self, assigned: Assignment, fitted: FittedModel) -> InputMap | None:
         """The model's outputs for one target and its two arms, if it has any."""
         d, arms = len(self.design.scan.features), (0, assigned.arm)
         outputs = {
@@ -126,10 +126,10 @@ class CrossFit:
                 matrix[self._d + w * len(self.parts) + key.part, column] = assigned.scale
         terms = range(*fitted.model.starts(d)[assigned.target : assigned.target + 2])
         columns = np.array([*self.features.kept, *outputs, *terms])
-        return Reading(columns, matrix, fitted) if outputs else None
+        return InputMap(columns, matrix, fitted) if outputs else None
 
     def _matrix(self, outputs: int) -> Floats:
-        """A `Reading.matrix` that passes on the features, the terms and any size, and no output."""
+        """The matrix of an `InputMap` that passes on every column but the model's outputs."""
         d, rest = self._d, self.comparisons.p + self.design.is_clustered
         matrix = np.zeros((d + self._outputs + rest, d + outputs + rest))
         matrix[:d, :d], matrix[-rest:, -rest:] = np.eye(d), np.eye(rest)
@@ -148,20 +148,20 @@ def cross_fit(
 
     `tick` is told how many comparisons each fitted fold serves.
     """
-    fitted = dict[Study, Fitted]()
-    if served := Counter(assigned.study for assigned in assignments.values()):
+    fitted = dict[ModelTask, FittedModel]()
+    if served := Counter(assigned.task for assigned in assignments.values()):
         sample = source.sample(scan := regressions[0].design.scan, learner.sample_rows)
         models = {s: train(s, learner, sample, partial(tick, count)) for s, count in served.items()}
         del sample
-        if models := {study: model for study, model in models.items() if model.outputs}:
+        if models := {task: model for task, model in models.items() if model.outputs}:
             reduce = dated.reduce if dated else partial(reduce_models, source, scan)
-            for (study, model), moments in zip(
+            for (task, model), moments in zip(
                 models.items(), reduce([*models.values()]), strict=True
             ):
                 both = (dated.merged(moments, model), moments) if dated else (moments, None)
-                fitted[study] = Fitted(model, *both)
+                fitted[task] = FittedModel(model, *both)
     for batch in regressions:
         mine = {t.place: a for t, a in assignments.items() if t.regression is batch}
         yield CrossFit(
-            batch, learner, {i: (a, fitted[a.study]) for i, a in mine.items() if a.study in fitted}
+            batch, learner, {i: (a, fitted[a.task]) for i, a in mine.items() if a.task in fitted}
         )

@@ -13,7 +13,7 @@ from optvr.learners.strategy import Strategy
 
 
 class Features:
-    """`kept` has the places of the scan's features that any pair can use, and the rest is of those.
+    """The features that any of a design's pairs can use, whose places in the scan are `kept`.
 
     A missing number is replaced by the mean of the others, beside its indicator. By pair, `scale`
     is 1 over each feature's spread within stratum and arm, or 0 where that is rounding noise, and

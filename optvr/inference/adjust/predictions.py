@@ -18,21 +18,16 @@ from optvr.learners.base import centred
 def row_predictions(
     source: Source, adjustment: Adjustment, index: Index, rows: Rows
 ) -> pd.DataFrame:
-    """One comparison's rows, indexed as the table is.
-
-    h on their g gives the estimate again, and their predicted effects average to it.
-    """
-    fit, contrast, comparisons = (
-        adjustment.fit,
-        adjustment.contrast,
-        adjustment.contrast.comparisons,
-    )
+    """Each row's g and predicted effect in one comparison, indexed as the table is. h on that g
+    gives the estimate again, and the predicted effects average to it."""
+    fit, contrast = adjustment.fit, adjustment.contrast
     assert fit and rows.position is not None
+    comparisons = fit.comparisons
     pair, (used, inputs) = fit.design.pairs[index[1]], _inputs(fit, index, rows)
     v, means, level = contrast.point.v[index], contrast.point.means, 0.0
-    if contrast.is_moved and comparisons.recipe.is_additive:
+    if contrast.is_corrected and comparisons.recipe.is_additive:
         v, means = _secant(contrast, fit.regression.plain, index), comparisons.means
-    elif contrast.is_moved:
+    elif contrast.is_corrected:
         level = level_of_g(contrast)[index]
     cell = pair.places(fit.design.scan)[rows.cell[used]]
     loadings, constants = adjustment.parts_of_g(index, pair.index)
@@ -53,7 +48,7 @@ def row_predictions(
 
 
 def _secant(contrast: Contrast, plain: Contrast, index: Index) -> Floats:
-    """The v's nearest to the point's with which f - g1 + g0 is exactly f at the moved means."""
+    """The v's nearest to the point's with which f - g1 + g0 is exactly f at the corrected means."""
     v, raw = contrast.point.v[index], plain.point.means[index]
     imbalance = SIGNS * (raw - contrast.point.means[index])
     remainder = (plain.effect - contrast.effect)[index] - (v * imbalance).sum()
@@ -66,12 +61,12 @@ def _secant(contrast: Contrast, plain: Contrast, index: Index) -> Floats:
 
 def _inputs(fit: CrossFit, index: Index, rows: Rows) -> tuple[Ints, Floats]:
     """The places of the comparison's rows, and their inputs before any gaps are filled."""
-    reading, scan = fit.reading(index), fit.design.scan
+    mapped, scan = fit.input_map(index), fit.design.scan
     used = np.flatnonzero(np.isin(rows.cell, fit.design.pairs[index[1]].cells))
-    if reading.fitted:
-        order, _, lines = reading.fitted.model.columns(rows.take(used))
+    if mapped.fitted:
+        order, _, lines = mapped.fitted.model.columns(rows.take(used))
         used, values = used[order], lines.T
     else:
         values = rows.features[used] - np.array([feature.origin for feature in scan.features])
-    read = reading.columns[: -fit.comparisons.p]
-    return used, values[:, read] @ reading.matrix[: fit.by_arm.shape[-1], : len(read)].T
+    read = mapped.columns[: -fit.comparisons.p]
+    return used, values[:, read] @ mapped.matrix[: fit.by_arm.shape[-1], : len(read)].T

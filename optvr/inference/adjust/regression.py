@@ -21,12 +21,12 @@ _RETREATS = (1, 0.5, 0.25, 0)
 
 
 class Regression:
-    """`cells` has the features and the terms by (stratum, arm, fold), and `products` has the
-    `pooled_products` of the features and of each arm's terms.
+    """The linear fits of a batch's targets, from the `cells` of its features and terms.
 
-    If `in_sample`, `point` lies at the means that the `common` line corrects, and gives every fold
-    its v's. Otherwise it lies at the raw means, and each fold has the v's of the other folds.
-    Without `lines`, as for a model of the user's own, g gets no line and every slope is 0.
+    `products` has the `pooled_products` of the features and of each arm's terms. If `in_sample`,
+    `point` lies at the means that the `common` line corrects, and gives every fold its v's.
+    Otherwise it lies at the raw means, and each fold has the v's of the other folds. Without
+    `lines`, as for a model of the user's own, every slope is 0.
     """
 
     def __init__(self, plain: Contrast, features: Features, in_sample: bool, lines: bool) -> None:
@@ -70,7 +70,7 @@ class Regression:
     def _fit(self, v: Floats) -> tuple[Local, CommonLine]:
         features = self.features
         slopes, spent = fit_common_line(features.spectrum, self.products, v, features.df)
-        point, retreat = moved(self.plain, np.vecdot(slopes, features.gaps[:, None]))
+        point, retreat = corrected_means(self.plain, np.vecdot(slopes, features.gaps[:, None]))
         return point, CommonLine(retreat @ slopes, spent)
 
     @cached_property
@@ -102,7 +102,7 @@ class Regression:
         return np.zeros((*self.v.shape[:-1], len(self.features.kept)))
 
 
-def moved(plain: Contrast, imbalance: Floats) -> tuple[Local, Floats]:
+def corrected_means(plain: Contrast, imbalance: Floats) -> tuple[Local, Floats]:
     """f at the means less their chance `imbalance`, which has one entry for each part of g.
 
     Where that would take the means out of f's domain, across a pole or to a ratio of the other
@@ -111,20 +111,16 @@ def moved(plain: Contrast, imbalance: Floats) -> tuple[Local, Floats]:
     """
     comparisons, raw, identity = plain.comparisons, plain.point, np.eye(imbalance.shape[-1])
     gamma = comparisons.design.gamma[:, None]
-    to_pooled = np.kron(
-        np.stack([gamma, 1 - gamma], axis=1).repeat(2, axis=2), np.eye(comparisons.p)
-    )
+    by_arm = np.stack([gamma, 1 - gamma], axis=1).repeat(2, axis=2)
+    to_pooled = np.kron(by_arm, np.eye(comparisons.p))
     retreat = np.tile(identity, (*comparisons.shape, 1, 1))
     for share in (*_RETREATS, None):
         step = np.vecdot(retreat, imbalance[:, :, None]).reshape(raw.v.shape)
         local = comparisons.at(raw.means - SIGNS * step)
         crosses = (np.sign(local.poles) != np.sign(raw.poles)).any(axis=-1)
         crosses &= comparisons.kernel.divides is not None  # An opaque f's poles are only guesses.
-        leaves = (
-            ~local.is_defined
-            | crosses
-            | (plain.is_log & (comparisons.recipe.ratio(local.value) <= 0))
-        )
+        turns = plain.is_log & (comparisons.recipe.ratio(local.value) <= 0)
+        leaves = ~local.is_defined | crosses | turns
         is_too_far = leaves & raw.is_defined & comparisons.is_valid
         if share is None or not is_too_far.any():
             break

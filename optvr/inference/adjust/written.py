@@ -30,10 +30,8 @@ def with_columns(moments: Moments, matrix: Floats) -> Moments:
 def as_written(
     plain: Contrast, arms: Moments, point: Local, g_origin: Floats
 ) -> tuple[Contrast, Floats, Floats]:
-    """The contrast of `arms`, which has the terms and g, with `point` at the terms' means.
-
-    Also how far h is from the linearization that gives its variance, and v_g.
-    """
+    """The contrast that h gives on the terms and g in `arms`, with `point` at the terms' means.
+    Also how far h lies from the linearization that gives its variance, and v_g."""
     comparisons, n = plain.comparisons, arms.n.sum(axis=2)
     g = comparisons.design.weighted(arms.mean[..., -1])
     pooled = np.repeat(np.vecdot(g, n)[..., None] / n.sum(axis=2, keepdims=True), 2, axis=2)

@@ -15,7 +15,7 @@ from optvr.core.moments import Floats, Ints, Moments
 from optvr.core.options import Options
 from optvr.core.scan import Scan, Table
 from optvr.inference.adjust.adjustment import Adjustment
-from optvr.inference.adjust.regression import moved
+from optvr.inference.adjust.regression import corrected_means
 from optvr.inference.dates.scan import DatedScan
 from optvr.inference.design.comparisons import Index, batches_of
 from optvr.inference.design.pairs import Pair
@@ -28,7 +28,7 @@ _FEWEST = 30  # units or clusters in each arm, for a date to be shown
 
 
 class Point(NamedTuple):
-    """`day` counts from 1970, and `units` are those of both arms."""
+    """The effect up to a `day`, which counts from 1970. `units` are those of both arms."""
 
     day: int
     units: int
@@ -39,10 +39,10 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Cumulative:
-    """`scan` has the pair's cells by date, and one table: the terms, and then any parts of g.
+    """One comparison's effect by date, whose points are worked out when a report asks for them.
 
-    The points are worked out when a report asks for them. `variance` is the adjusted result's,
-    and `test` holds only the kind of interval.
+    `scan` has the pair's cells by date, and one table: the terms, and then any parts of g.
+    `variance` is the adjusted result's, and `test` holds only the kind of interval.
     """
 
     metric: CompiledMetric
@@ -70,15 +70,15 @@ class Cumulative:
 
     @np.errstate(all="ignore")
     def pivots(self) -> dict[int, Pivot]:
-        """By date. One is left out if the metric is undefined on its units, or they are too few."""
+        """The pivot of each date that has enough units, and on which the metric is defined."""
         n, pivots = self.scan.tables[0].moments.n, {}
         days = {self.pair.among(self.days <= day): day for day in np.unique(self.days).tolist()}
         pairs = [pair for pair in days if min(pair.by_arm(n)) >= _FEWEST]
         for comparisons in batches_of(self.scan, {0: self.metric}, pairs):
             plain = contrast = unadjusted(comparisons)
             if (imbalance := imbalance_of(comparisons, comparisons.arms)).size:
-                point, _ = moved(plain, imbalance)
-                contrast = plain.relinearized(comparisons.arms, point, is_moved=True)
+                point, _ = corrected_means(plain, imbalance)
+                contrast = plain.relinearized(comparisons.arms, point, is_corrected=True)
             each = pivot_of(contrast, plain).split()
             for _, j in comparisons.where(contrast.variance > 0):
                 pivots[days[comparisons.design.pairs[j]]] = each[j]
@@ -103,27 +103,21 @@ def curve_of(
     cells = np.flatnonzero(places >= 0)
     pair = replace(pair, cells=np.arange(len(cells)), index=pair.index[:, places[cells]])
     columns = len(design.scan.features) + np.arange(len(table.origin))
-    moments, origin = (
-        design.pick(table.moments, np.roll(columns, len(columns) - p), cells),
-        table.origin,
-    )
+    g_first, origin = np.roll(columns, len(columns) - p), table.origin
+    moments = design.pick(table.moments, g_first, cells)
     if adjustment and (fit := adjustment.fit):
-        by_date = (reading := fit.reading(index)).fitted and reading.fitted.by_date
+        by_date = (mapped := fit.input_map(index)).fitted and mapped.fitted.by_date
         origin = comparisons.origin[index[0], 0] if by_date else origin
-        moments = fit.inputs(reading, by_date or table.moments, cells)
+        moments = fit.inputs(mapped, by_date or table.moments, cells)
     if adjustment:
-        moments = _with_parts(
-            moments, *adjustment.parts_of_g(index, pair.index), design.is_clustered
-        )
+        parts = adjustment.parts_of_g(index, pair.index)
+        moments = _with_parts(moments, *parts, design.is_clustered)
     unknown = np.full((len(cells), 2 * p * bool(adjustment)), np.inf)
-    low, high = (
-        np.hstack([table.low[cells, :p], -unknown]),
-        np.hstack([table.high[cells, :p], unknown]),
-    )
-    labels, units = tuple(dated.scan.cells[cell] for cell in cells), dated.scan.units[cells]
-    scan = Scan(
-        design.scan.request, (), labels, units, (Table(origin, moments, low, high, 0 * units),)
-    )
+    low = np.hstack([table.low[cells, :p], -unknown])
+    high = np.hstack([table.high[cells, :p], unknown])
+    tables = (Table(origin, moments, low, high, table.missing[cells]),)
+    labels = tuple(dated.scan.cells[cell] for cell in cells)
+    scan = Scan(design.scan.request, (), labels, dated.scan.units[cells], tables)
     names = "variant", "control", "alpha", "alternative", "always_valid", "planned_n"
     test = Options(**{name: getattr(options, name) for name in names})
     variance, days = adjustment.contrast.variance[index] if adjustment else 0, dated.days[cells]

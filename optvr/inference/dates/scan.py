@@ -33,7 +33,7 @@ class Dates(NamedTuple):
 
 @dataclass(frozen=True)
 class DatedScan:
-    """Folds come from the units' ids, so each cell here lies within one cell of `whole`."""
+    """The scan `whole` again, with each cell split by date. Ids decide the folds, so they stay."""
 
     source: Source
     whole: Scan

@@ -17,7 +17,7 @@ Key = tuple[str, Label, tuple[Label, ...]]
 
 @dataclass(frozen=True)
 class Timeline:
-    """Days are counted from 1970, in the experiment's time zone.
+    """The entries and effects by day. Days count from 1970, in the experiment's time zone.
 
     `entries` counts what was randomized, by day and arm. `shares` has the share of all the units
     that entered which each metric could use. `curves` has a result's curve, or why it has none.

@@ -19,7 +19,7 @@ Index = tuple[int, int]  # a comparison's metric and pair
 
 
 class Comparisons:
-    """Arrays here and in every stage begin with the axes (metric, pair).
+    """A batch of comparisons. Its arrays, and every stage's, begin with the axes (metric, pair).
 
     `arms` has the moments of the `p` terms and of any g in the scan, by (stratum, arm). `low`,
     `high` and `is_constant` describe the same columns in each arm. `statistics` has the terms whose
@@ -107,13 +107,13 @@ class Comparisons:
             yield from ((i, text.format(*(x[i] for x in arrays))) for i in self.where(mask))
 
     def _without_noise(self, arms: Moments) -> Moments:
-        """A column that is constant in an arm gets its exact value there, and no variance."""
+        """The moments, with an exact value and no variance for a column that is constant."""
         varies = ~self.is_constant[:, :, None]
         cross = arms.cross * (varies[..., :, None] & varies[..., None, :])
         return Moments(arms.n, np.where(varies, arms.mean, self.low[:, :, None]), cross)
 
     def _statistics(self) -> Iterator[tuple[Index, dict[int, PairStatistic]]]:
-        """Segments that are pooled to train a model share no such value, and need none."""
+        """Each comparison's `statistics`. Segments pooled to train a model need none."""
         by = self.design.scan.request.by
         for m, table in enumerate(self.tables):
             for j, pair in enumerate(self.design.pairs if table.statistics else ()):

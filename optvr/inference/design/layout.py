@@ -36,9 +36,8 @@ class Design:
         size = prod(self.shape[1:])
         self._slots = np.concatenate([pair.slots + i * size for i, pair in enumerate(pairs)])
         self.n, self.units = self._totals(self.moments.n), self._totals(scan.units)
-        self.size_squares = (
-            self._totals(size_squares(self.moments)) if self.is_clustered else self.n
-        )
+        squares = size_squares(self.moments) if self.is_clustered else self.moments.n
+        self.size_squares = self._totals(squares)
         # A stratum with one unit in an arm shows no variance of its own. A matched pair is one.
         self.is_thin: Mask = self.n.min(axis=2) < 2
         self.shares: Floats = self.units.sum(axis=2) / self.units.sum(axis=(1, 2))[:, None]
@@ -60,12 +59,9 @@ class Design:
     def pick(self, moments: Moments, columns: Ints, cells: Ints | None = None) -> Moments:
         """Some columns of some cells, which are `self.cells` by default. Any size comes along."""
         columns = np.append(columns, -1) if self.is_clustered else columns
-        if cells is None:
-            return moments.columns(columns).at(self.cells)
-        n, mean, cross = moments
-        return Moments(
-            n[cells], mean[np.ix_(cells, columns)], cross[np.ix_(cells, columns, columns)]
-        )
+        cells = (self.cells if cells is None else cells)[:, None]
+        cross = moments.cross[cells[..., None], columns[:, None], columns]
+        return Moments(moments.n[cells[:, 0]], moments.mean[cells, columns], cross)
 
     def arranged(self, metrics: Sequence[Moments]) -> Moments:
         """From each metric's moments in `cells` to the batch's axes, with clusters as units."""

@@ -23,7 +23,7 @@ class Balance(NamedTuple):
     pvalue: float
 
     def warning(self) -> str | None:
-        """None unless the difference is beyond chance."""
+        """What a result should say of this difference, if it is beyond chance."""
         if self.pvalue >= ALARM:
             return None
         return (
@@ -34,7 +34,7 @@ class Balance(NamedTuple):
 
 
 def balances_of(comparisons: Comparisons) -> Sequence[Balance | None]:
-    """One for each pair, or None if there is nothing to test."""
+    """Each pair's balance, or None where there is no feature or g to test."""
     design, scan = comparisons.design, comparisons.design.scan
     if scan.features:
         names, arms = [f.column for f in scan.features], design.features.total(FOLD)

@@ -50,7 +50,7 @@ def leaks(regression: Regression, r_squared: Floats) -> dict[Index, str]:
 
 
 def _is_outcome(comparisons: Comparisons) -> Mask:
-    """By term. A stable denominator may be a covariate, and has a warning of its own."""
+    """Which terms are outcomes: those that vary, and are no filter and read no covariate."""
     covariates, by_metric = set(comparisons.design.scan.request.covariates), []
     for responses in comparisons.responses:
         filters = filters_among(responses)

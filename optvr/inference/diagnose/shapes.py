@@ -16,8 +16,9 @@ DOUBT = "so the interval may not cover as stated"
 _FEW_EVENTS = 20
 _DOMINANT_SHARE = 0.25
 _Z = 1.96
+_EDGEWORTH = (2 * _Z**2 + 1) / 6
 _DENSITY = 0.0584  # of the normal distribution at _Z
-_MOST_LEAN = 0.007
+_MOST_LEAN, _MOST_LEAN_OF_EFFECT, _LEAST_HETEROGENEITY = 0.007, 0.005, 0.3
 _FAULTS = (
     "is constant (few events or none)",
     "has few events ({:.0f})",
@@ -26,8 +27,8 @@ _FAULTS = (
 )
 
 
-def warn_of_shapes(plain: Contrast) -> None:
-    """At most once for each arm, about the first response that needs it; or else about skew."""
+def warn_of_shapes(plain: Contrast, adjusted: Contrast | None) -> None:
+    """Warn of the first faulty response in each arm, and of skew in the outcome or the effect."""
     comparisons, (faults, figures) = plain.comparisons, _faults(plain.comparisons)
     first = (faults >= 0).argmax(axis=-1)
     at_first = *np.indices(first.shape), first
@@ -38,7 +39,7 @@ def warn_of_shapes(plain: Contrast) -> None:
             comparisons.warn(
                 faults[..., arm] == number, f"In {name}, {{}} {fault}, {DOUBT}.", *about
             )
-    terms, lean = _lean(plain)
+    terms, lean, lean_of_mean = _leans(plain)
     comparisons.warn(
         (np.abs(lean) >= _MOST_LEAN) & (faults < 0).all(axis=-1),
         f"{{}} is too skewed for arms of these sizes, {DOUBT}. It lies {{}} the truth more often "
@@ -46,6 +47,24 @@ def warn_of_shapes(plain: Contrast) -> None:
         comparisons.labels(terms),
         np.where(lean > 0, "below", "above"),
     )
+    comparisons.warn(
+        lean_of_mean * (_heterogeneity(adjusted) if adjusted else 0) ** 1.5 >= _MOST_LEAN_OF_EFFECT,
+        f"The effect varies with the covariates, and {{}} is skewed, {DOUBT}. The effect may be "
+        "steadier on another scale: try a lift in place of a difference, or the other way round.",
+        comparisons.labels(terms),
+    )
+
+
+def _heterogeneity(adjusted: Contrast) -> Floats:
+    """The share of the variance that comes from the arms' different slopes on g, if it is large.
+
+    That part is the error of a mean of the units' effects, in which no two arms' skews cancel.
+    """
+    target = np.stack([adjusted.point.v, 0 * adjusted.point.v], axis=2)
+    by_arm = adjusted.covariance(target, -target[:, :, ::-1])[:, :, :2]
+    shared, of_g = by_arm[..., 0, 1], by_arm[..., 1, 1]
+    share = np.diff(shared / of_g)[..., 0] ** 2 / (1 / of_g).sum(axis=-1) / adjusted.variance
+    return np.where(share > _LEAST_HETEROGENEITY, share, 0)
 
 
 def _faults(comparisons: Comparisons) -> tuple[Ints, Floats]:
@@ -72,8 +91,9 @@ def _faults(comparisons: Comparisons) -> tuple[Ints, Floats]:
     return np.select(masks, faults, -1), np.select(masks, figures)
 
 
-def _lean(plain: Contrast) -> tuple[Ints, Floats]:
-    """The term that matters most, and how much more often than 2.5% the interval lies too low."""
+def _leans(plain: Contrast) -> tuple[Ints, Floats, Floats]:
+    """The term that matters most, how much more often than 2.5% the interval lies too low, and
+    how much more often one for that term's mean over both arms would miss on a side."""
     comparisons, v = plain.comparisons, plain.scaled_v(plain.point)
     n, _, cross = comparisons.pooled
     spreads = np.sqrt(np.maximum(np.einsum("...pp->...p", cross), 0) / n[..., None])
@@ -84,7 +104,7 @@ def _lean(plain: Contrast) -> tuple[Ints, Floats]:
 
     # The larger arm shows the shape best, and both arms are taken to have it.
     skewness = np.vecdot(of_term(_skewness(comparisons, spreads)), n) / n.sum(axis=-1)
-    leans = np.sign(of_term(v)) * skewness[..., None] * (2 * _Z**2 + 1) / 6 / np.sqrt(n)
+    leans = np.sign(of_term(v)) * skewness[..., None] * _EDGEWORTH / np.sqrt(n)
     # A scale that bends as a log does straightens some of that.
     variances = np.maximum(np.einsum("...p,...pq,...q->...", v, cross, v), 0) / n**2
     path, change = plain.curvature()
@@ -94,7 +114,11 @@ def _lean(plain: Contrast) -> tuple[Ints, Floats]:
     shares = variances / variances.sum(-1, keepdims=True) + n[..., ::-1] / n.sum(-1, keepdims=True)
     lean = _DENSITY * np.diff(leans * (shares / 2) ** 1.5)[..., 0]
     is_judged = of_term(spreads * comparisons.is_mean[:, :, None]).all(axis=-1)
-    return term, np.where(is_judged, lean, 0)
+    # An amount is about as skewed as a gamma distribution, even where no sample shows it.
+    origin, low = comparisons.origin[:, :, None], comparisons.low[..., : comparisons.p]
+    of_gamma = of_term(2 * spreads / (comparisons.means + origin) * (low + origin >= 0)).mean(-1)
+    of_mean = _DENSITY * _EDGEWORTH * np.fmax(np.abs(skewness), of_gamma) / np.sqrt(n.sum(axis=-1))
+    return term, np.where(is_judged, lean, 0), of_mean * is_judged
 
 
 def _skewness(comparisons: Comparisons, spreads: Floats) -> Floats:

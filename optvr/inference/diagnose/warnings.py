@@ -21,7 +21,7 @@ _MOST_BEND = 0.5  # standard errors
 def add_warnings(plain: Contrast, adjustment: Adjustment | None) -> None:
     comparisons = plain.comparisons
     _warn_of_sizes(comparisons)
-    warn_of_shapes(plain)
+    warn_of_shapes(plain, adjustment.contrast if adjustment else None)
     _warn_of_poles(plain)
     for m in range(len(comparisons.metrics)):
         _warn_of_columns(plain, m)
@@ -39,7 +39,7 @@ def add_warnings(plain: Contrast, adjustment: Adjustment | None) -> None:
 def _warn_of_adjustment(adjustment: Adjustment, plain: Contrast) -> None:
     comparisons, contrast = plain.comparisons, adjustment.contrast
     limit = _MOST_BEND * np.sqrt(contrast.variance)
-    if not contrast.is_moved:
+    if not contrast.is_corrected:
         left = contrast.variance / plain.variance
         comparisons.warn(
             (left < 1e-4) & (adjustment.fit is None),
@@ -60,7 +60,7 @@ def _warn_of_adjustment(adjustment: Adjustment, plain: Contrast) -> None:
         np.abs(adjustment.bend) > limit,
         "h is far from linear between the arms' means of g, {}. Prefer the additive h, "
         "f - g1 + g0.",
-        "so the estimate is off and its interval is widened" if contrast.is_moved else DOUBT,
+        "so the estimate is off and its interval is widened" if contrast.is_corrected else DOUBT,
     )
     for m, metric in enumerate(comparisons.metrics):
         for diagnostic in metric.proof.diagnostics:
@@ -81,7 +81,7 @@ def _warn_of_sizes(comparisons: Comparisons) -> None:
 
 
 def _warn_of_poles(plain: Contrast) -> None:
-    """Of a pole that is near, and of a negative baseline."""
+    """Warn where a pole of f is near, or the control's baseline is negative."""
     comparisons, point, divides = plain.comparisons, plain.point, plain.comparisons.kernel.divides
     if not point.poles.size:
         return
@@ -124,7 +124,7 @@ def _is_singular(comparisons: Comparisons, index: Index, pole: int) -> bool:
 
 
 def _warn_of_columns(plain: Contrast, m: int) -> None:
-    """Of one metric's covariates and filters."""
+    """Warn of metric m's covariates that are outcomes or unused, and of its uneven filters."""
     comparisons, scan = plain.comparisons, plain.comparisons.design.scan
     responses, is_its = comparisons.responses[m], comparisons.of_metric(m)
     read = {name for expr in outcomes_among(responses) for name in columns_of(expr)}

@@ -38,7 +38,7 @@ def bounds(each: Sequence[Pivot], options: Options, alpha: Floats | float) -> li
 
 @np.errstate(all="ignore")
 def pvalues(each: Sequence[Pivot], options: Options) -> list[float | None]:
-    """None where the metric has no null value. One too small for a float is the smallest float."""
+    """Each comparison's p-value, which is never 0, or None where its metric has no null value."""
     if not each:
         return []
     z = (pivots := Pivot.stack(each)).z()

@@ -84,7 +84,7 @@ class Ellipsoid:
 
 
 def ellipsoids(contrast: Contrast, inflation: Floats) -> NDArray[np.object_]:
-    """One for each comparison that has such a statistic. `inflation` multiplies its covariance."""
+    """The ellipsoid of each comparison that needs one, with its covariance times `inflation`."""
     comparisons, point, p = contrast.comparisons, contrast.point, contrast.comparisons.p
     each = np.full(comparisons.shape, None)
     if not comparisons.statistics:

@@ -22,7 +22,7 @@ _MOST_GROWTH = 2.0
 
 
 class Pivot(NamedTuple):
-    """Each field is an array over comparisons or, after `split`, one comparison's entry.
+    """The test of any value of an effect, as arrays over comparisons or, once `split`, for one.
 
     `effect` and `variance` are on the metric's scale. The interval reaches out from both `effect`
     and `anchor`, which differ only where a user's h departs from the default estimate. With a
@@ -93,22 +93,22 @@ class Pivot(NamedTuple):
 
 
 def pivot_of(contrast: Contrast, plain: Contrast) -> Pivot:
-    """`plain` is the unadjusted contrast of the same comparisons, and may be `contrast` itself."""
+    """The pivot of a contrast. `plain` is the unadjusted one, and may be `contrast` itself."""
     comparisons, point, effect = contrast.comparisons, contrast.point, contrast.effect
     recipe, k = comparisons.recipe, comparisons.recipe.ratio_factor or 0.0
     left = 1.0 if contrast is plain else contrast.variance / plain.variance_of(point.v)
     # Calibration adds no variance at the means where it was done, and the final ones are close.
-    left = np.minimum(left, 1) if contrast.is_moved else left
+    left = np.minimum(left, 1) if contrast.is_corrected else left
     contrast = replace(contrast, is_log=contrast.is_log & (recipe.ratio(effect) > 0))
     is_fieller = ~contrast.is_log & point.v[:, :, 0].any(axis=-1) & bool(k)
     at_point, cross, square = _growth(contrast, plain, is_fieller)
-    if not contrast.is_moved:  # The estimate lies this far from where its variance was taken.
+    if not contrast.is_corrected:  # The estimate lies this far from where its variance was taken.
         gap = effect - point.value
         at_point, cross = at_point + gap * (2 * cross + gap * square), cross + gap * square
     inflation = contrast.variance / contrast.variance_of(point.v)
     fields = (
         effect,
-        point.value if contrast.is_moved else effect,
+        point.value if contrast.is_corrected else effect,
         contrast.variance,
         left,
         contrast.df,
@@ -128,13 +128,13 @@ def _growth(contrast: Contrast, plain: Contrast, is_fieller: Mask) -> tuple[Floa
     """V, C and S, where the variance under a value d from the point is V + 2 C d + S d^2.
 
     The v's there are v + d tilt. In Fieller's method, the tilt scales the control's statistic. For
-    moved means it comes from f's curvature: along a path on which f rises at the rate 1, with the
-    v's scaled to keep that rate, it is v' - (v' . path) v / 2.
+    corrected means it comes from f's curvature: along a path on which f rises at the rate 1, with
+    the v's scaled to keep that rate, it is v' - (v' . path) v / 2.
     """
     point, recipe = contrast.point, contrast.comparisons.recipe
     v, tilt = contrast.scaled_v(point), np.zeros_like(point.v)
     rescaling = np.zeros((*is_fieller.shape, 3))
-    if contrast.is_moved:
+    if contrast.is_corrected:
         path, change = contrast.curvature()
         tilt = change - (change * path).sum(axis=(2, 3), keepdims=True) * v / 2
         # The part of the tilt that only rescales an arm's target is there without covariates too.
@@ -144,7 +144,7 @@ def _growth(contrast: Contrast, plain: Contrast, is_fieller: Mask) -> tuple[Floa
     of_control = point.v * [[1], [0]] / recipe.slope(point.value)[..., None, None]
     tilt = np.where(is_fieller[..., None, None], of_control, tilt)
     rescaling[is_fieller] = 0
-    of_g = np.stack([v, tilt * contrast.is_moved], axis=2)
+    of_g = np.stack([v, tilt * contrast.is_corrected], axis=2)
     sources = contrast.covariance(np.stack([v, tilt], axis=2), of_g)
     (at_point, cross), (_, square) = np.moveaxis(sources, (3, 4), (0, 1))
     square = square - rescaling * (2 * cross - rescaling * at_point)

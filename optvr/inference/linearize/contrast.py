@@ -23,7 +23,7 @@ class Contrast:
 
     `arms` has the moments of the terms and, after adjustment, of the **parts of g**: one column for
     each arm and term. For any weights v, the g that suits the target v . Y is v . parts. If
-    `is_moved`, `point` lies at the means that g has corrected, and otherwise at the arms' own.
+    `is_corrected`, `point` lies at the means that g has corrected, and otherwise at the arms' own.
     `is_log` marks the ratios whose interval belongs on the log scale.
     """
 
@@ -34,13 +34,13 @@ class Contrast:
     variance: Floats
     df: Floats
     is_log: Mask
-    is_moved: bool = False
+    is_corrected: bool = False
 
-    def relinearized(self, arms: Moments, point: Local, is_moved: bool = False) -> "Contrast":
+    def relinearized(self, arms: Moments, point: Local, is_corrected: bool = False) -> "Contrast":
         """The same comparisons with these moments, and with f's own value at this point."""
         variance, df = _delta_method(self.comparisons, arms, point)
         figures = point.value, variance, df
-        return Contrast(self.comparisons, arms, point, *figures, self.is_log, is_moved)
+        return Contrast(self.comparisons, arms, point, *figures, self.is_log, is_corrected)
 
     def covariance(self, v: Floats, of_g: Floats | None = None) -> Floats:
         """`sandwich.covariance` of adjusted sums of the means, with `v` by (sum, arm, term).

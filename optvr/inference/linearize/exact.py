@@ -23,9 +23,8 @@ def require_defined(comparisons: Comparisons, local: Local) -> None:
     Only those are looked at that fail in float64, or that have a mean or a variance of 0, which
     rounding may have disguised.
     """
-    is_degenerate = (
-        _is_zero(comparisons, local.means) | comparisons.is_constant[..., : comparisons.p]
-    )
+    is_constant = comparisons.is_constant[..., : comparisons.p]
+    is_degenerate = _is_zero(comparisons, local.means) | is_constant
     for index in comparisons.where(~local.is_defined | is_degenerate.any(axis=(2, 3))):
         with _refusing(comparisons, index):
             means = exact_means(comparisons, index, local.means)

@@ -13,7 +13,7 @@ _NEARLY_ALL = 0.999
 
 
 def keeps_sign(comparisons: Comparisons, asked: Mask) -> Mask:
-    """Try each arm with nearly all its units at a corner of the range. Only `asked` are tried."""
+    """Which of the `asked` ratios stay positive with nearly all of an arm at any corner."""
     keeps, recipe = asked.copy(), comparisons.recipe
     if not asked.any():
         return keeps

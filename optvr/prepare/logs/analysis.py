@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from optvr.inference.analysis import Analysis, Part, analyze_part, conclude
+from optvr.inference.analysis import Analysis, PartialAnalysis, analyze_part, conclude
 from optvr.inference.dates.timeline import Timeline, key_of
 from optvr.inference.result import Estimate
 from optvr.prepare.logs.units import Batch, Units
@@ -36,7 +36,7 @@ def analyze_units(units: Units, one_treatment: bool) -> Analysis:
     return Analysis(estimates, [*checks, *more], _timeline(units, parts) if dates else None)
 
 
-def _timeline(units: Units, parts: Sequence[Part]) -> Timeline:
+def _timeline(units: Units, parts: Sequence[PartialAnalysis]) -> Timeline:
     entries, request = units.entries, units.queries.inputs.request
     shares = {
         metric.name: units.count(batch) / entries.units

@@ -102,7 +102,7 @@ class Inputs:
         plain = (
             _reading(o.name, (u for u in o.uses if u.column not in built)) for o in request.outcomes
         )
-        groups = (*request.by, *request.strata, request.cluster, request.folds)
+        groups = (*request.by, *request.strata, request.cluster, self.options.folds)
         return Request(
             variant=None if request.variant == RANDOM_ARM else request.variant,
             outcomes=(*plain, *borrowed, _reading("", [Use(time, "number")] if time else [])),

@@ -16,7 +16,7 @@ from optvr.inference.design.pairs import Pair, across_segments
 from optvr.inference.linearize.exact import linearization
 from optvr.learners.base import Learner
 from optvr.learners.model import Inputs, Terms
-from optvr.learners.training import Study
+from optvr.learners.training import ModelTask
 
 _MOST_TARGETS = 24
 # From metrics, by their outcomes, and pairs to their regressions.
@@ -33,21 +33,22 @@ class Target(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """A comparison's target is `scale` times number `target` of a study, in its `arm` and arm 0."""
+    """A comparison's target is `scale` times number `target` of a task, in its `arm` and arm 0."""
 
-    study: Study
+    task: ModelTask
     target: int = 0
     arm: int = 1
     scale: float = 1.0
 
 
-def assign_studies(
+def assign_models(
     regressions: Sequence[Regression], learner: Learner, regress: Regress
 ) -> dict[Target, Assignment]:
-    """A comparison gets none if it has no folds, or its metric is undefined on the whole table."""
+    """Each comparison's model. One with no folds, or whose metric is undefined on the whole table,
+    gets none."""
     wholes = folded = [target for target in _targets(regressions) if len(target.pair.folds) > 1]
     if not (learner.refines_line and folded):
-        return {target: Assignment(_study([[target]], learner)) for target in folded}
+        return {target: Assignment(_task([[target]], learner)) for target in folded}
     if (scan := regressions[0].design.scan).request.by:
         metrics = {t.outcome: t.regression.comparisons.metrics[t.place[0]] for t in folded}
         pairs = across_segments(scan, list(dict.fromkeys(target.pair for target in folded)))
@@ -58,10 +59,10 @@ def assign_studies(
     for targets in by_outcome.values():
         alike.setdefault(tuple(target.pair.arms[1] for target in targets), []).append(targets)
     shared = {
-        (target.outcome, target.pair.arms): Assignment(study, number, arm)
+        (target.outcome, target.pair.arms): Assignment(task, number, arm)
         for group in alike.values()
         for start in range(0, len(group), _MOST_TARGETS)
-        for study in [_study(group[start : start + _MOST_TARGETS], learner)]
+        for task in [_task(group[start : start + _MOST_TARGETS], learner)]
         for number, targets in enumerate(group[start : start + _MOST_TARGETS])
         for arm, target in enumerate(targets, start=1)
     }
@@ -69,7 +70,7 @@ def assign_studies(
         target: whole._replace(scale=_scale(target, whole)) if scan.request.by else whole
         for target in folded
         if (whole := shared.get((target.outcome, target.pair.arms)))
-        if (whole.study.layout[2, target.pair.cells] >= 0).all()
+        if (whole.task.layout[2, target.pair.cells] >= 0).all()
     }
 
 
@@ -83,7 +84,7 @@ def _targets(regressions: Sequence[Regression]) -> list[Target]:
     return sorted(targets, key=lambda target: (target.outcome, label_order(target.pair.arms[1])))
 
 
-def _study(metrics: Sequence[Sequence[Target]], learner: Learner) -> Study:
+def _task(metrics: Sequence[Sequence[Target]], learner: Learner) -> ModelTask:
     """One model for these metrics, each of which has a target for each of the same treatments."""
     lead, place, *_ = metrics[0][0]
     scan, pairs = lead.design.scan, [(t.regression.features, t.place[1]) for t in metrics[0]]
@@ -101,7 +102,7 @@ def _study(metrics: Sequence[Sequence[Target]], learner: Learner) -> Study:
     keyed = learner.refines_line and bool(high_cardinality(scan.features))
     firsts = ((first.regression.comparisons, first) for first, *_ in metrics)
     lines = ([r.features.in_full(r.slopes[i]) for r, i, *_ in targets] for targets in metrics)
-    return Study(
+    return ModelTask(
         layout,
         Inputs(np.array([f.origin for f in scan.features]), lead.features.fills(place[1]), keyed),
         [Terms(t.outcome, c.origin[t.place[0], 0], c.kernel.factors) for c, t in firsts],
@@ -123,9 +124,9 @@ def _by_arm(pairs: Sequence[Floats]) -> Floats:
 
 
 def _scale(target: Target, whole: Assignment) -> float:
-    """The slope of a segment's target on the whole table's. A lift's is in its own baselines."""
+    """The slope of a segment's target on the whole table's, which has other baselines."""
     regression, place, *_ = target
-    of_whole = whole.study.v[whole.target][:, [0, whole.arm]].mean(axis=0)
+    of_whole = whole.task.v[whole.target][:, [0, whole.arm]].mean(axis=0)
     slopes = np.einsum("wp,swpq->wq", of_whole, regression.comparisons.terms.cross[place])
     size = (slopes * of_whole).sum()
     return float((slopes * regression.point.v[place]).sum() / size) if size > 0 else 0.0

@@ -27,7 +27,7 @@ class Signal(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     """`past` is one comparison with the past data in both arms.
 
     If its first response `is_count`, or a yes or no, an effect changes the rate of its events. Any
@@ -56,6 +56,11 @@ class Outlook:
         weights = (self._at_rate(1).v[0, 0] if v is None else v)[None, None, None]
         sources = sandwich.covariance(self.past.design, self.past.terms, weights)
         return np.asarray(sources[0, 0, :2, 0, 0] * self.past.design.units[0].sum(axis=0))
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether the metric's interval is wider on few rows than its variance alone says."""
+        return bool(self.past.statistics or self.past.recipe.variances)
 
     @property
     def _mean(self) -> float:
