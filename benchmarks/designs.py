@@ -144,6 +144,14 @@ def paired_geos(pairs: int, rng: Generator, lift: float = 0) -> Columns:
     return {"arm": arm, "block": np.arange(2 * pairs) // 2, "x": x, "y": y}
 
 
+def additive_geos(count: int, rng: Generator) -> Columns:
+    """Geos of size exp(z), with five rows each. The treatment adds the mean size to every row."""
+    shop = np.repeat(np.arange(count), 5)
+    x = rng.lognormal(0, 1, count)[shop]
+    y = x * rng.gamma(25, 1 / 25, len(shop)) + np.exp(0.5) * (shop % 2)
+    return {"arm": shop % 2, "shop": shop, "x": x, "y": y}
+
+
 def _skewed(name: str, draw: Callable[..., Columns], lift: float, **more: Any) -> Design:
     """A lift, with a skewed covariate that predicts nearly everything."""
     return Design(f"skewed: {name}, {lift:+.0%}", partial(draw, lift=lift), "lift", lift, **more)
@@ -233,5 +241,12 @@ DESIGNS = {
         Design("skewed: that ratio's difference", partial(accounts, 500), statistic=_RATE),
         _skewed("40 clusters", partial(shops, 40), 0.05, options={"cluster": "shop"}),
         _skewed("15 pairs of geos", partial(paired_geos, 15), 0.05, options={"strata": "block"}),
+        Design(
+            "60 skewed clusters, the lift of an additive effect",
+            partial(additive_geos, 60),
+            "lift",
+            1,
+            options={"cluster": "shop"},
+        ),
     ]
 }

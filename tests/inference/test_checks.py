@@ -140,6 +140,8 @@ def test_one_lift_on_unlike_baselines_is_no_difference():
         ("spending, 10% of 5,000 treated", True),
         ("spending, 10% of 5,000 treated, lift", True),
         ("variance ratio, lognormal with sigma 1", True),
+        ("60 skewed clusters, the lift of an additive effect", True),
+        ("200 clusters an arm, with a covariate", False),
         ("normal, 10% of 2,000 treated, lift", False),
         ("30 and 60 events, lift", False),
         ("variance ratio, normal, 400 an arm", False),

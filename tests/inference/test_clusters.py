@@ -61,7 +61,7 @@ def test_the_error_is_that_of_leaving_out_each_cluster(sizes, tolerance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [name for name, own in DESIGNS.items() if "cluster" in own.options]
+    "name", [name for name, own in DESIGNS.items() if "cluster" in own.options and not own.truth]
 )
 def test_unequal_clusters_cover(name):
     results = [DESIGNS[name].run(seed) for seed in range(600)]

@@ -160,3 +160,13 @@ def test_a_file_names_strata_only_in_its_own_data(tmp_path):
     experiment = optvr.load_experiment(tmp_path / "e.yaml")
     (within,), (other,) = experiment.plan(n=1000), experiment.plan(n=1000, data=data[["arm", "y"]])
     assert other.effect / within.effect == pytest.approx(np.sqrt(10), rel=0.06)
+
+
+def test_aa_says_where_strata_force_another_share():
+    (rates,) = optvr.aa(blocked(200, 4), metric(), strata="block", treated_share=0.1, splits=3)
+    assert "25% were treated, and not 10%" in rates.warnings[-1]
+
+
+def test_plan_warns_that_a_median_has_less_power_in_small_arms():
+    small, large = optvr.plan(PAST, metric("median(y)"), n=[200, 5000])
+    assert "less power" in small.warnings[0] and not large.warnings

@@ -14,7 +14,7 @@ import optvr
 from benchmarks import retail
 from benchmarks.designs import DESIGNS, accounts, lognormal_sizes
 from tests.backends.reference import WAREHOUSES, on
-from tests.inference.samples import ARMS, metric
+from tests.inference.samples import ARMS, figures, metric
 
 LIFT, LINE = metric("mean(y)", "lift"), {**ARMS, "covariates": "x", "learner": "linear"}
 SKEWED = [name for name in DESIGNS if name.startswith("skewed")]
@@ -135,12 +135,14 @@ def test_every_engine_corrects_the_imbalance(engine):
     assert result.effect_unadjusted < -0.5 and 0 < result.ci_lower < 0.05 < result.ci_upper < 0.1
 
 
-def test_saved_moments_correct_the_imbalance(tmp_path):
+def test_saved_moments_give_the_result_of_their_rows(tmp_path):
     query = optvr.sql(LIFT, table="geos", variant="arm", covariates="x")
     with duckdb.connect() as connection:
         connection.register("geos", lopsided())
         connection.sql(query).write_csv(str(tmp_path / "saved.csv"))
     (result,) = optvr.analyze(tmp_path / "saved.csv", LIFT, **ARMS)
+    rows = LIFT.estimate(lopsided(), **LINE)
+    assert (*figures(result), result.folds) == pytest.approx((*figures(rows), 1))
     assert result.effect_unadjusted < -0.5 and 0 < result.ci_lower < 0.05 < result.ci_upper < 0.1
 
 

@@ -283,3 +283,9 @@ def test_the_printed_query_runs_on_postgres(engine, is_seen):
 def test_the_query_parses_in_every_dialect(dialect):
     given = arguments(ORDERS, VISITS, timezone="Europe/Berlin", strata="entry_week")
     assert sqlglot.parse_one(units_sql(dialect)(None, METRICS, **given), read=dialect).ctes
+
+
+def test_a_column_of_folds_serves_the_history_alone():
+    exposed, *logs = shop.simulated()
+    (result,) = shop.analyze((exposed.eval("fold = user % 3"), *logs), shop.REVENUE, folds="fold")
+    assert result.folds == 3 and result.variance_reduction > 0
