@@ -5,6 +5,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 from sklearn.tree import DecisionTreeRegressor
 
+import optvr
 from tests.inference.samples import ARMS, X, by_arm, experiment, metric
 
 MODELS = [LinearRegression, lambda: DecisionTreeRegressor(max_depth=3, random_state=0)]
@@ -119,3 +120,10 @@ def test_the_variance_is_the_plug_in_form():
     found = metric("mean(y)", "log_ratio").estimate(data, **ARMS, g="g")
     variance = (y1 / y1.mean() - g1).var() / len(y1) + (y0 / y0.mean() - g0).var() / len(y0)
     assert found.std_error**2 == pytest.approx(variance, rel=1e-10)
+
+
+def test_an_arm_that_lies_in_one_fold_gets_a_reason():
+    data = experiment(60).eval("fold = index % 2 * (1 - arm)")
+    settings = {"folds": "fold", "combine": "average", "calibrate": False, "learner": "linear"}
+    (result,) = optvr.analyze(data, metric(), **ARMS, covariates=X, **settings)
+    assert "fold 0" in result.reason and 'combine="pooled"' in result.reason

@@ -148,6 +148,16 @@ def test_repeats_steady_the_estimate_across_seeds():
     assert often < 0.6 * once  # 1/3 in expectation
 
 
+def test_repeats_have_the_mean_of_their_draws_variances():
+    data, settings = experiment(120), {"learner": "linear", "calibrate": False}
+    squares = [fit(data, **settings, seed=seed).std_error ** 2 for seed in range(3)]
+    result = fit(data, **settings, repeats=3, always_valid=True)
+    once = fit(data, **settings, always_valid=True)
+    assert result.std_error**2 == pytest.approx(np.mean(squares))
+    reaches = [(r.ci_upper - r.effect) / r.std_error for r in (result, once)]
+    assert reaches[0] == pytest.approx(reaches[1], rel=1e-9)
+
+
 def test_predicted_effects_follow_the_true_ones():
     data = experiment(8000).eval("y = y + arm * x2").set_axis(np.arange(8000)[::-1])
     rows = fit(data, predictions=True).predictions

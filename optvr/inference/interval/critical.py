@@ -19,8 +19,8 @@ def critical_values(df: Floats, n: Floats, options: Options, alpha: Floats | flo
     if not options.always_valid:
         return np.asarray(-special.stdtrit(df, alpha / sides_of(options)))
     t = _time(n, options)
-    odds = np.sqrt(t + 1) / alpha
-    evidence = np.log(odds) if sides_of(options) == 2 else np.log1p(odds / 2)
+    threshold = np.sqrt(t + 1) / alpha
+    evidence = np.log(threshold) if sides_of(options) == 2 else np.log1p(threshold / 2)
     return np.asarray(np.sqrt(2 * (t + 1) / t * evidence))
 
 

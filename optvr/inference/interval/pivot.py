@@ -158,8 +158,9 @@ def mean_of(draws: Sequence[Pivot]) -> Pivot:
     """
     pivot = draws[0]
     if len(draws) > 1:
-        same_scale = [draw[:-1] for draw in draws if draw.log_factor == pivot.log_factor]
-        pivot = Pivot._make([*np.mean(same_scale, axis=0).tolist(), pivot.ellipsoid])
+        alike = Pivot.stack([draw for draw in draws if draw.log_factor == pivot.log_factor])
+        pivot = Pivot._make([*np.mean(alike[:-1], axis=1).tolist(), pivot.ellipsoid])
+        pivot = pivot._replace(error=np.sqrt(np.mean(alike.error**2)))
     if not pivot.ellipsoid:
         return pivot
     ellipsoid = Ellipsoid.mean_of([draw.ellipsoid for draw in draws])

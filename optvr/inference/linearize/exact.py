@@ -14,7 +14,7 @@ from optvr.core.errors import UndefinedError
 from optvr.core.moments import Floats, Mask
 from optvr.inference.design.comparisons import Comparisons, Index, undefined
 
-_OVERFLOW = "its means overflow float64. Rescale the outcome"
+_NO_MEAN = "a mean has no rows, or overflows float64"
 
 
 def require_defined(comparisons: Comparisons, local: Local) -> None:
@@ -57,7 +57,7 @@ def exact_means(
     factors, is_zero, arms = comparisons.kernel.factors, _is_zero(comparisons, means)[index], []
     for arm in (1, 0):
         if not np.isfinite(means[index][arm]).all():
-            raise UndefinedError(undefined(comparisons.metrics[index[0]], _OVERFLOW))
+            raise UndefinedError(undefined(comparisons.metrics[index[0]], _NO_MEAN))
         raw = uncentre([Fraction(x) for x in means[index][arm]], origin, factors)
         raw = [Fraction(0) if zero else mean for mean, zero in zip(raw, is_zero[arm], strict=True)]
         for term, parts in enumerate(factors):
