@@ -32,7 +32,7 @@ from optvr.prepare.source import Prepared
 
 _PIECE, _STRATUM, _UNUSED = "(piece)", "(stratum)", "(unused)"
 _SHARE_TOLERANCE = 0.05
-_ROWS_TO_TELL_COUNTS = 200_000
+_ROWS_TO_TELL_KIND = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +104,9 @@ class PastData:
         request = build_request(self.metrics[:1], plain)
         source = Prepared(MemorySource(self.table), options.control)
         scan = source.scan(replace(request, variant=None, unit=None, drop_missing=True))
-        values = source.sample(scan, _ROWS_TO_TELL_COUNTS).responses[0][:, 0]
-        counts = values.min() == 0 < values.max() and (values % 1 == 0).all()
-        pair = whole_table(scan).matched(scan)
-        return Forecast(one_comparison(scan, self.metrics[0], pair), bool(counts))
+        values = source.sample(scan, _ROWS_TO_TELL_KIND).responses[0][:, 0]
+        comparison = one_comparison(scan, self.metrics[0], whole_table(scan).matched(scan))
+        return Forecast.of(comparison, values)
 
     def _within(self, strata: Sequence[str]) -> PastData:
         """The same data, to be split within these strata. Those too small to split are merged."""

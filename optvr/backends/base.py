@@ -61,6 +61,7 @@ class Backend(Source):
     gives_rows = False
     names_rows = False
     runs_models = False
+    sums_powers = True
     saved_request: Request | None = None  # the only request that it can answer, if there is one
     glance: Glance | None = None
 
@@ -83,6 +84,9 @@ class Backend(Source):
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         raise self._no_rows("Use learner='linear'")
+
+    def expect_reductions(self, wanted: Iterable[tuple[Scan, Callable[[Rows], object]]]) -> None:
+        """Most back ends gain nothing by the hint."""
 
     def count_ids(self, request: Request) -> Iterable[IdCounts]:
         return self.glance.count_ids(request) if self.glance else ()

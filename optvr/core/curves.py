@@ -27,7 +27,8 @@ class CurveRequest:
 
     It is of the finite values of `value`. With `strata`, each arm's rows are weighed so that the
     strata have the shares that they have in all the arms together, and a stratum with only one arm
-    is left out. If `arms` has any keys, the rows of other arms are left out.
+    is left out. `by_precision`, a stratum's share goes by n1 n0 / n and not by its size n.
+    If `arms` has any keys, the rows of other arms are left out.
 
     With `events`, which names a `LogColumn` of the kind `each`, it is of those rows' events.
     """
@@ -37,6 +38,7 @@ class CurveRequest:
     variant: str | None
     groups: tuple[str, ...] = ()
     strata: tuple[str, ...] = ()
+    by_precision: bool = False
     arms: tuple[str, ...] = ()
     kept: RowExpr = ONE
     events: str | None = None

@@ -35,6 +35,7 @@ Alternative = Literal["two-sided", "greater", "less"]
 Missing = Literal["error", "drop"]
 Immature = Literal["drop", "keep"]
 Crossovers = Literal["drop", "first", "error"]
+StrataWeights = Literal["size", "precision"]
 EngineName = Literal["auto", "memory", "duckdb"]
 StrategyName = Literal["arm_feature", "pooled", "per_arm", "weighted", "direct"]
 
@@ -59,6 +60,11 @@ class Options:
     unit: str | None = option(None, COLUMN, "The unit's id. A repeated id is an error.")
     cluster: str | None = option(None, COLUMN, "What was randomized, if groups of rows were.")
     strata: Names = option(None, COLUMNS, "Columns within whose values the arms were drawn.")
+    strata_weights: StrataWeights = option(
+        "size",
+        choice(get_args(StrataWeights)),
+        "Weigh each stratum by its size, or by its precision, which suits a ramp-up.",
+    )
     by: Names = option(None, COLUMNS, "Columns whose values each get results of their own.")
     shares: Mapping[Any, float] | str | None = option(
         None, rules.SHARES, "Each arm's designed share, or equal, for the sample-ratio check."

@@ -19,6 +19,7 @@ class Outcome:
     name: str
     responses: tuple[RowExpr, ...]
     factors: tuple[tuple[int, ...], ...]
+    fixed: tuple[str, ...] = ()  # the columns that the treatment cannot change
 
     @cached_property
     def uses(self) -> tuple[Use, ...]:
@@ -47,6 +48,7 @@ class Request:
     unit: str | None = None
     cluster: str | None = None
     strata: tuple[str, ...] = ()
+    strata_weights: str = "size"
     by: tuple[str, ...] = ()
     drop_missing: bool = False
     drops_by_outcome: bool = False

@@ -95,6 +95,27 @@ class PairStatistic(Protocol):
 StatisticByArm = Callable[[tuple[Label, ...], tuple[Label, Label]], PairStatistic]
 
 
+class ThresholdColumns(NamedTuple):
+    """A threshold's error is the mean of the column `influence` over the rows of all the arms.
+
+    `slopes` has, for each response that it moves, the column of that response's slope in it.
+    """
+
+    influence: int
+    slopes: Mapping[int, int]
+
+
+class Aside(NamedTuple):
+    """An outcome's moments with more columns after the terms, which are measured from 0.
+
+    `fixed` has the columns, by name, that the treatment is declared unable to change.
+    """
+
+    moments: Moments
+    fixed: Mapping[str, int]
+    thresholds: Sequence[ThresholdColumns]
+
+
 @dataclass(frozen=True)
 class Table:
     """One outcome's summary, with a first axis over `Scan.cells`.
@@ -117,6 +138,7 @@ class Table:
     missing: Ints
     statistics: Mapping[int, StatisticByArm] = field(default_factory=dict)
     caps: tuple[Cap, ...] = ()
+    aside: Aside | None = None
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class Source(Protocol):
     title: str  # what messages call it
     gives_rows: bool  # whether it serves `sample` and `reduce`
     runs_models: bool  # whether it serves those for the default learner alone, by writing its SQL
+    sums_powers: bool  # whether it serves `reduce` for the powers of residuals
     names_rows: bool  # whether it serves `row_index`
 
     def scan(self, request: Request) -> Scan:
@@ -42,6 +43,9 @@ class Source(Protocol):
 
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         """Apply a picklable function to batches that cover the table and split no cluster."""
+
+    def expect_reductions(self, wanted: Iterable[tuple[Scan, Callable[[Rows], object]]]) -> None:
+        """A hint that `reduce` will be asked for these, so that one pass may serve them all."""
 
     def count_ids(self, request: Request) -> Iterable[IdCounts]:
         """For each column of the table, in use or not, that is `id_like`."""

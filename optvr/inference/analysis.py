@@ -17,8 +17,9 @@ from optvr.inference.dates.scan import Dates
 from optvr.inference.dates.timeline import Timeline, key_of
 from optvr.inference.design import missing
 from optvr.inference.diagnose.balance import Balance, covariate_balance
-from optvr.inference.diagnose.checks import repeated_ids, sample_ratio
+from optvr.inference.diagnose.checks import repeated_ids
 from optvr.inference.diagnose.heterogeneity import heterogeneity
+from optvr.inference.diagnose.sample_ratio import sample_ratio
 from optvr.inference.estimate import finished
 from optvr.inference.interval.corrections import corrected
 from optvr.inference.result import Check, Estimate
@@ -42,8 +43,12 @@ class PartialAnalysis(NamedTuple):
     checks: list[Check]
 
     def balances(self) -> list[Balance]:
-        """The covariates' balance for each pair of arms in each segment."""
-        pairs = {key_of(row.estimate)[1:]: row.balance for row in self.rows if row.balance}
+        """The worst balance of each pair of arms in each segment."""
+        pairs = dict[object, Balance]()
+        for row in self.rows:
+            known = pairs.get(key := key_of(row.estimate)[1:])
+            if row.balance and not (known and known.pvalue <= row.balance.pvalue):
+                pairs[key] = row.balance
         return list(pairs.values())
 
 
@@ -53,7 +58,7 @@ def conclude(parts: Sequence[PartialAnalysis], options: Options) -> Analysis:
     balance = covariate_balance([b for part in parts for b in part.balances()])
     checks = [check for part in parts for check in part.checks]
     estimates = corrected([row.estimate for row in rows], [row.pivots for row in rows], options)
-    return Analysis(estimates, [ratio, balance, *checks, *heterogeneity(rows)])
+    return Analysis(estimates, [ratio, balance, *checks, *_leaks(rows), *heterogeneity(rows)])
 
 
 @one_blas_thread()
@@ -80,16 +85,26 @@ def analyze_part(
         missing.require_complete(source, scan, arms)
     ratio = sample_ratio(scan, options.shares)
     stages = Stages(source, metrics, arms, options, learner)
-    repeats = [rows := stages.run(scan, dates)]
+    repeats = [stages.run(scan, dates)]
     for repeat in range(1, options.repeats if request.covariates else 1):
         repeats.append(stages.run(source.scan(replace(request, seed=request.seed + repeat))))
     ids = list(islice(repeated_ids(source.count_ids(request)), 1))
     alerts = [*_alerts(scan, ratio, options), *(check.message for check in ids)]
     checks = [*missing.dropped_rows(scan, arms), *ids]
-    for metric, leak in {row.estimate.metric: row.leak for row in rows if row.leak}.items():
-        message = f"Metric `{metric}`: {leak}"
-        checks += [Check(name="covariate_leakage", status="alarm", message=message, metric=metric)]
     return PartialAnalysis(finished(repeats, options, alerts), ratio, checks)
+
+
+def _leaks(rows: Sequence[Row]) -> Iterator[Check]:
+    """One alarm for each covariate that gives an outcome exactly, however many metrics read it."""
+    metrics = dict[str, dict[str, None]]()
+    for row in (row for row in rows if row.leak and row.leak.is_exact):
+        metrics.setdefault(str(row.leak), {})[row.estimate.metric] = None
+    for leak, (first, *others) in metrics.items():
+        subject = f"Metric `{first}`" + f" and {len(others)} more" * bool(others)
+        metric = None if others else first
+        yield Check(
+            name="covariate_leakage", status="alarm", message=f"{subject}: {leak}", metric=metric
+        )
 
 
 def _require_support(source: Source, learner: Learner, options: Options) -> None:

@@ -8,7 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from optvr.core.options import Options
-from optvr.inference.interval.critical import Ends, bounds, pvalues
+from optvr.inference.interval.critical import Ends, bounds, pvalues_of
 from optvr.inference.interval.pivot import mean_of
 from optvr.inference.result import Estimate
 from optvr.inference.rows import Row
@@ -21,7 +21,7 @@ def finished(repeats: Sequence[Sequence[Row]], options: Options, alerts: list[st
     rows = [_mean_of(draws) for draws in zip(*repeats, strict=True)]
     adjusted, plain = ([row.pivots[i] for row in rows if row.pivots] for i in (0, 1))
     ends = (bounds(pivots, options, options.alpha) for pivots in (adjusted, plain))
-    tests = zip(pvalues(adjusted, options), *ends, strict=True)
+    tests = zip(pvalues_of(adjusted, options), *ends, strict=True)
     for place, row in enumerate(rows):
         estimate = _with_figures(row, *next(tests)) if row.pivots else row.estimate
         estimate = replace(estimate, warnings=(*estimate.warnings, *alerts)) if alerts else estimate

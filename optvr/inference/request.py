@@ -24,6 +24,7 @@ def build_request(metrics: Sequence[CompiledMetric], options: Options) -> Reques
         unit=options.unit,
         cluster=options.cluster,
         strata=names_of(options.strata),
+        strata_weights=options.strata_weights,
         by=names_of(options.by),
     )
     _refuse_arm(request, g)
@@ -34,10 +35,10 @@ def build_request(metrics: Sequence[CompiledMetric], options: Options) -> Reques
 
 def outcome_of(metric: CompiledMetric, g: str | None = None) -> Outcome:
     responses = tuple(metric.responses.values())
-    factors = factors_of(responses)
+    factors, fixed = factors_of(responses), metric.definition.fixed
     if g is None:
-        return Outcome(metric.name, responses, factors)
-    return Outcome(metric.name, (*responses, Column(g)), (*factors, (len(responses),)))
+        return Outcome(metric.name, responses, factors, fixed)
+    return Outcome(metric.name, (*responses, Column(g)), (*factors, (len(responses),)), fixed)
 
 
 def _refuse_arm(request: Request, g: str | None) -> None:
@@ -60,12 +61,13 @@ def _refuse_outcomes(metric: CompiledMetric, predictors: tuple[str, ...]) -> Non
     responses = list(metric.responses.values())
     filters = filters_among(responses)
     for expr in (response for response in responses if response not in filters):
-        columns = _measured(expr)
+        columns = [name for name in _measured(expr) if name not in metric.definition.fixed]
         if columns and set(columns) <= set(predictors):
             raise DataError(
                 f"`{columns[0]}` is an outcome of metric `{metric.name}`, and cannot be a "
                 "covariate or g too: adjusting for it would remove the effect itself. Use only "
-                "columns that were fixed before assignment."
+                "columns that were fixed before assignment. If this one was, as a weight is, say "
+                f"so in the metric's spec with `fixed: [{columns[0]}]`."
             )
 
 

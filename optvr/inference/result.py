@@ -58,7 +58,25 @@ class Estimate:
     caps: tuple[Mapping[str, str | float | None], ...] = ()  # each with the fields of `Cap`
     statistic_control_adjusted: float | None = None  # these two give `effect` exactly
     statistic_treatment_adjusted: float | None = None
+    ci_lower_two_sided: float | None = None  # beside a one-sided test, with any correction
+    ci_upper_two_sided: float | None = None
     predictions: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+
+
+def other_side(estimate: Estimate) -> tuple[float, float] | None:
+    """The two-sided interval, if it lies wholly on the side that a one-sided test ignores."""
+    lower, upper, null = (
+        estimate.ci_lower_two_sided,
+        estimate.ci_upper_two_sided,
+        estimate.null_value,
+    )
+    if lower is None or upper is None or null is None:
+        return None
+    return (
+        (lower, upper)
+        if (lower > null if estimate.alternative == "less" else upper < null)
+        else None
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

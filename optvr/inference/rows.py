@@ -1,7 +1,7 @@
 """From a batch's arrays to a row for each comparison."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from optvr.inference.dates.cumulative import Cumulative
 from optvr.inference.design.comparisons import Index
 from optvr.inference.design.pairs import Pair
 from optvr.inference.diagnose.balance import Balance
-from optvr.inference.diagnose.leakage import leaks
-from optvr.inference.interval.pivot import Pivot, pivot_of
+from optvr.inference.diagnose.leakage import Leak
+from optvr.inference.interval.pivot import Pivot
 from optvr.inference.linearize.contrast import Contrast
 from optvr.inference.result import Estimate
 
@@ -25,37 +25,37 @@ from optvr.inference.result import Estimate
 class Row(NamedTuple):
     """An estimate, with what the analysis as a whole needs to know of it.
 
-    Unless it has a reason, `pivots` has its adjusted and its unadjusted pivot. `leak` is a warning
-    that the covariates give the outcome away, and `curve` the effect by date or why there is none.
+    Unless it has a reason, `pivots` has its adjusted and its unadjusted pivot. `leak` says that
+    the covariates may give the outcome away, and `curve` the effect by date or why there is none.
     """
 
     estimate: Estimate
     balance: Balance | None = None
     recipe: Recipe | None = None
     pivots: tuple[Pivot, ...] = ()
-    leak: str | None = None
+    leak: Leak | None = None
     curve: Cumulative | str = ""
 
 
 def rows_of(
     plain: Contrast,
     adjustment: Adjustment | None,
-    balances: Sequence[Balance | None],
+    pivots: Sequence[Pivot],
+    balances: Mapping[Index, Balance],
+    leaks: Mapping[Index, Leak],
     options: Options,
 ) -> Iterator[tuple[Index, Row]]:
-    """Each comparison's row, with its pivots and warnings. `balances` has each pair's."""
+    """Each comparison's row. `pivots` has the unadjusted one, and then any adjusted one."""
     comparisons, design = plain.comparisons, plain.comparisons.design
-    plains = pivot_of(plain, plain).split()
-    pivots = pivot_of(adjustment.contrast, plain).split() if adjustment else plains
-    fit = adjustment and adjustment.fit
-    leaked = leaks(fit.regression, adjustment.r_squared) if adjustment and fit else {}
-    for (m, j), *both in zip(np.ndindex(comparisons.shape), pivots, plains, strict=True):
+    each = [pivot.split() for pivot in pivots]
+    for (m, j), *both in zip(np.ndindex(comparisons.shape), each[-1], each[0], strict=True):
         about = comparisons.metrics[m], design.scan, comparisons.outcomes[m], design.pairs[j]
-        estimate, balance = heading(*about, options, comparisons.reasons.get((m, j))), balances[j]
+        estimate = heading(*about, options, comparisons.reasons.get((m, j)))
+        balance, leak = balances.get((m, j)), leaks.get((m, j))
         if estimate.reason:
             yield (m, j), Row(estimate, balance)
             continue
-        doubts = filter(None, [balance and balance.warning(), leaked.get((m, j))])
+        doubts = filter(None, [balance and balance.warning(), leak and str(leak)])
         warnings = dict.fromkeys([*comparisons.warnings.get((m, j), ()), *doubts])
         values = [x if math.isfinite(x) else None for x in plain.point.statistics[m, j].tolist()]
         estimate = replace(
@@ -65,7 +65,7 @@ def rows_of(
             warnings=(*warnings, *estimate.warnings),
             **adjustment.of_model((m, j)) if adjustment else {},
         )
-        yield (m, j), Row(estimate, balance, comparisons.recipe, tuple(both), leaked.get((m, j)))
+        yield (m, j), Row(estimate, balance, comparisons.recipe, tuple(both), leak)
 
 
 def heading(

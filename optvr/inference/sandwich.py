@@ -69,7 +69,7 @@ def _sources(design: Design, arms: Moments, weights: Floats) -> tuple[Floats, Fl
     gaps = SIGNS * (arms.mean - design.weighted(arms.mean)[:, :, None])
     effects, shares = (bread @ gaps[..., None]).sum(axis=ARM)[..., 0], design.shares
     of_thin = np.divide(shares**2, 1 - shares, np.zeros_like(shares), where=design.is_thin)
-    of_sizes = design.size_squares.sum(axis=2) / design.units.sum(axis=(1, 2))[:, None] ** 2
+    of_sizes = design.size_squares.sum(axis=2) * (shares / design.units.sum(axis=2)) ** 2
     thin, sizes = (
         effects.swapaxes(-1, -2) @ (effects * scale[..., None])
         for scale in (of_thin, of_sizes * ~design.is_thin)

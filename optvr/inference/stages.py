@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import count, islice, product
+from typing import NamedTuple
 
 import numpy as np
 
 from optvr.compiler.compiled import CompiledMetric
+from optvr.core.moments import Floats
 from optvr.core.options import Options
 from optvr.core.rules import MAX_FOLDS
-from optvr.core.scan import Label, Scan
+from optvr.core.scan import Label, Rows, Scan
 from optvr.core.source import Source
 from optvr.inference.adjust.adjustment import (
     Adjustment,
@@ -25,19 +27,38 @@ from optvr.inference.adjust.regression import Regression
 from optvr.inference.adjust.sharing import assign_models
 from optvr.inference.dates.cumulative import curve_of
 from optvr.inference.dates.scan import DatedScan, Dates
-from optvr.inference.design.comparisons import batches_of, undefined
+from optvr.inference.design.comparisons import Index, batches_of, undefined
+from optvr.inference.design.layout import Design
 from optvr.inference.design.missing import complete_scans
 from optvr.inference.design.pairs import Pair, pairs_of
-from optvr.inference.diagnose.balance import balances_of
+from optvr.inference.diagnose.balance import Balance, balances_of, balances_of_design
+from optvr.inference.diagnose.dominance import Dominance
+from optvr.inference.diagnose.leakage import Leak, leaks
+from optvr.inference.diagnose.shapes import require_events_to_look
 from optvr.inference.diagnose.warnings import add_warnings
+from optvr.inference.interval.pivot import Pivot, pivot_of
+from optvr.inference.interval.thresholds import with_thresholds
 from optvr.inference.linearize.contrast import Contrast, unadjusted
+from optvr.inference.linearize.flatness import check_flatness
 from optvr.inference.rows import Row, heading, rows_of
+from optvr.inference.skew.stage import Leaning, with_leans
 from optvr.learners.base import Learner
 from optvr.learners.strategy import STRATEGIES
 
 _FEWEST_TO_CROSS_FIT = 100
+_ROWS_TO_FIND_A_LEAK = 5000
 Metrics = Mapping[int, CompiledMetric]  # by their outcome's place in a scan
 Tick = Callable[[int], None]
+KeyedRows = Iterator[tuple[tuple[int, Pair], Row]]  # by outcome and pair
+
+
+class _Shared(NamedTuple):
+    """What all the batches of one design share. `sample` fetches rows of their scan only once."""
+
+    balances: Sequence[Balance]
+    sample: Callable[[int | None], Rows]
+    has_dates: bool
+    dated: DatedScan | None
 
 
 @dataclass(frozen=True)
@@ -56,38 +77,52 @@ class Stages:
         """A row for each metric, segment and treatment, in that order, still without figures."""
         scans = [(s, at, self._pairs(s)) for s, at in complete_scans(self.source, scan, self.arms)]
         folds = sum(len(places) * len(pair.folds) for _, places, pairs in scans for pair in pairs)
-        by_metric = dict[int, list[Row]]()
-        for complete, places, pairs in scans:
-            metrics = {outcome: self.metrics[place] for place, outcome in places.items()}
-            rows = dict(self._rows(complete, metrics, pairs, dates, partial(self._tick, folds)))
-            by_metric |= {place: [rows[o, pair] for pair in pairs] for place, o in places.items()}
-        return [row for place in sorted(by_metric) for row in by_metric[place]]
+        rows, shared = dict[tuple[int, Pair], Row](), dict[Design, _Shared]()
 
-    def _rows(
-        self, scan: Scan, metrics: Metrics, pairs: list[Pair], dates: Dates | None, tick: Tick
-    ) -> Iterator[tuple[tuple[int, Pair], Row]]:
-        """The rows by outcome and pair. They share one sample, and one pass for predictions."""
+        def contrasts() -> Iterator[tuple[Contrast, Adjustment | None]]:
+            for complete, places, pairs in scans:
+                metrics = {outcome: self.metrics[place] for place, outcome in places.items()}
+                rows.update(self._too_small(complete, metrics, pairs))
+                batches = self._batches(complete, metrics, pairs)
+                dated = dates.of(self.source, complete) if dates and _adds_up(batches) else None
+                sample = cache(partial(self.source.sample, complete))
+                for design in dict.fromkeys(plain.comparisons.design for plain in batches):
+                    shared[design] = _Shared(balances_of_design(design), sample, bool(dates), dated)
+                adjustments = self._adjusted(complete, batches, dated, partial(self._tick, folds))
+                yield from map(with_thresholds, batches, adjustments)
+
+        for batch in with_leans(self.source, contrasts()):
+            rows.update(self._rows(batch, shared[batch.plain.comparisons.design]))
+        keys = ((place, o, pairs) for _, places, pairs in scans for place, o in places.items())
+        return [rows[outcome, pair] for _, outcome, pairs in sorted(keys) for pair in pairs]
+
+    def _too_small(self, scan: Scan, metrics: Metrics, pairs: list[Pair]) -> KeyedRows:
         short = {pair: why for pair in pairs if (why := pair.shortfall(scan, min(metrics)))}
         for (outcome, metric), (pair, why) in product(metrics.items(), short.items()):
             refused = heading(metric, scan, outcome, pair, self.options, undefined(metric, why))
             yield (outcome, pair), Row(refused)
+
+    def _batches(self, scan: Scan, metrics: Metrics, pairs: list[Pair]) -> list[Contrast]:
         batches = [unadjusted(batch) for batch in batches_of(scan, metrics, pairs)]
-        designs = {plain.comparisons.design: plain.comparisons for plain in batches}
-        balances = {design: balances_of(comparisons) for design, comparisons in designs.items()}
-        adds_up = any(b.comparisons.where(b.comparisons.is_mean.all(axis=-1)) for b in batches)
-        dated = dates.of(self.source, scan) if dates and adds_up else None
-        rows = self.source.sample(scan, None) if self.options.predictions else None
-        adjustments, options = self._adjusted(scan, batches, dated, tick), self.options
-        for plain, adjustment in zip(batches, adjustments, strict=True):
-            outcomes, design = plain.comparisons.outcomes, plain.comparisons.design
-            add_warnings(plain, adjustment)
-            for index, row in rows_of(plain, adjustment, balances[design], options):
-                if row.pivots and dates:
-                    row = row._replace(curve=curve_of(plain, adjustment, index, dated, options))
-                if row.pivots and rows and adjustment:
-                    predictions = row_predictions(self.source, adjustment, index, rows)
-                    row = row._replace(estimate=replace(row.estimate, predictions=predictions))
-                yield (outcomes[index[0]], design.pairs[index[1]]), row
+        for plain in batches if self.options.always_valid else ():
+            require_events_to_look(plain.comparisons)
+        return batches
+
+    def _rows(self, batch: Leaning, shared: _Shared) -> KeyedRows:
+        (plain, adjustment, _), options = batch, self.options
+        comparisons, leaked = plain.comparisons, dict[Index, Leak]()
+        if adjustment and adjustment.fit:
+            sample = partial(shared.sample, _ROWS_TO_FIND_A_LEAK)
+            leaked = leaks(adjustment.fit.regression, adjustment.r_squared, sample)
+        pivots, balances = _pivots(*batch), balances_of(comparisons, shared.balances)
+        for index, row in rows_of(plain, adjustment, pivots, balances, leaked, options):
+            if row.pivots and shared.has_dates:
+                curve = curve_of(plain, adjustment, index, row.pivots[0], shared.dated, options)
+                row = row._replace(curve=curve)
+            if row.pivots and options.predictions and adjustment:
+                predictions = row_predictions(self.source, adjustment, index, shared.sample(None))
+                row = row._replace(estimate=replace(row.estimate, predictions=predictions))
+            yield (comparisons.outcomes[index[0]], comparisons.design.pairs[index[1]]), row
 
     def _adjusted(
         self, scan: Scan, batches: list[Contrast], dated: DatedScan | None, tick: Tick
@@ -143,3 +178,19 @@ class Stages:
         done, total = max(islice(self.fitted, served)), self.options.repeats * folds
         if self.options.progress:
             self.options.progress(min(done, total), total)
+
+
+def _adds_up(batches: Sequence[Contrast]) -> bool:
+    """Whether any comparison is of means alone, and so can be added up by date."""
+    return any(b.comparisons.where(b.comparisons.is_mean.all(axis=-1)) for b in batches)
+
+
+def _pivots(plain: Contrast, adjustment: Adjustment | None, leans: Sequence[Floats]) -> list[Pivot]:
+    """The unadjusted pivot and any adjusted one, after every doubt has been warned of."""
+    contrasts = [plain, adjustment.contrast] if adjustment else [plain]
+    dominance, bias = Dominance(plain), check_flatness(plain)
+    add_warnings(plain, adjustment, dominance)
+    return [
+        pivot_of(contrast, plain, lean, dominance.pull(contrast) - bias)
+        for contrast, lean in zip(contrasts, leans, strict=True)
+    ]

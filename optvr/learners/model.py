@@ -96,12 +96,17 @@ class Model:
         """The moments of `columns` in each of `cells`. Clusters give their totals, then sizes."""
         index, places, columns = self.columns(rows)
         if rows.cluster is not None:
-            clusters = np.unique(rows.cluster[index], return_inverse=True)[1]
-            keys, member = np.unique(places * len(index) + clusters, return_inverse=True)
-            totals = [np.bincount(member, line) for line in columns]
-            columns, places = np.array([*totals, np.bincount(member)]), keys // max(len(index), 1)
+            places, columns = cluster_totals(rows.cluster[index], places, columns)
         cuts = np.searchsorted(places, np.arange(1, len(self.cells)))
         return Moments.stack([Moments.of(cell.T) for cell in np.split(columns, cuts, axis=1)])
+
+
+def cluster_totals(clusters: Ints, places: Ints, columns: Floats) -> tuple[Ints, Floats]:
+    """From rows to clusters, in order of their `places`: each column's totals, then the sizes."""
+    count, codes = max(len(places), 1), np.unique(clusters, return_inverse=True)[1]
+    keys, member = np.unique(places * count + codes, return_inverse=True)
+    totals = [np.bincount(member, line) for line in columns]
+    return keys // count, np.array([*totals, np.bincount(member)])
 
 
 @dataclass(frozen=True)

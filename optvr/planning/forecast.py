@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import optimize
@@ -13,6 +13,7 @@ from optvr.inference import sandwich
 from optvr.inference.design.comparisons import Comparisons
 
 _LEAST_FACTOR = 1e-6
+_LEAST_VARIATION = 0.9  # of an amount: an exponential has 1
 
 
 class Signal(NamedTuple):
@@ -30,24 +31,35 @@ class Signal(NamedTuple):
 class Forecast:
     """`past` is one comparison with the past data in both arms.
 
-    If its first response `is_count`, or a yes or no, an effect changes the rate of its events. Any
-    other lift or ratio multiplies the outcome, and any other effect leaves the variance as it is.
+    If its first response `is_count`, or a yes or no, an effect changes the rate of its events. An
+    effect multiplies a response that `is_amount`, as spending is, and so does any lift or ratio.
+    Any other effect leaves the variance as it is.
     """
 
     past: Comparisons
     is_count: bool
+    is_amount: bool
+
+    @classmethod
+    def of(cls, past: Comparisons, values: Floats) -> Self:
+        """`values` are a sample of the first response. An amount is skewed, and may have refunds."""
+        is_count = values.min() == 0 < values.max() and (values % 1 == 0).all()
+        is_positive = values.sum() > np.abs(values).sum() / 2
+        is_amount = is_positive and values.std() > _LEAST_VARIATION * values.mean()
+        return cls(past, bool(is_count), bool(is_amount and np.median(values) < values.mean()))
 
     def under(self, effect: float) -> Signal | None:
         """The signal of this effect, or None if the metric cannot move so far."""
         recipe, factor = self.past.recipe, self.past.recipe.ratio_factor
         ratio = 1 + effect / factor if factor else 1.0
-        moves_rate = self.is_count and self.past.p <= 2 and not recipe.variances
+        is_scaled = self.is_count or (self.is_amount and not factor and not self.past.statistics)
+        moves_rate = is_scaled and self.past.p <= 2 and not recipe.variances
         if ratio <= 0 or (rate := self._rate_for(effect) if moves_rate else 1.0) is None:
             return None
         v = self._at_rate(rate).v[0, 0] / (factor * (ratio if moves_rate else 1) if factor else 1)
         # If events occur r times as often, a count's variance is r^2 var + r (1 - r) mean. That is
         # exact for Bernoulli, binomial and Poisson counts, whatever their rates' spread.
-        noise = np.array([0, v[1, 0] ** 2 * rate * (1 - rate) * self._mean])
+        noise = np.array([0, v[1, 0] ** 2 * rate * (1 - rate) * self._mean * self.is_count])
         v[1, 0] *= rate
         return Signal(math.log(ratio) if factor else effect, self.row_variances(v), noise)
 
@@ -67,7 +79,7 @@ class Forecast:
         return float(self.past.means[0, 0, 1, 0] + self.past.origin[0, 0, 0])
 
     def _rate_for(self, effect: float) -> float | None:
-        """How many times as often the treatment's events must occur to have this effect."""
+        """By what factor the treatment's first response must grow to have this effect."""
         high, null = self.past.high[0, 0, 1, 0] + self.past.origin[0, 0, 0], self._at_rate(1).value
 
         def excess(rate: float) -> float:

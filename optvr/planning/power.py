@@ -84,7 +84,10 @@ class PowerCurve:
 
     def _power(self, signal: Signal, n: float) -> float:
         rows, sides = np.multiply(n, self.sizing.arm_shares), sides_of(self.sizing)
-        variances = np.maximum(self.left * signal.variances + signal.noise, 0) / rows
+        # One g serves both arms, so it cannot follow the part by which their scales differ.
+        spreads = np.sqrt(signal.variances)
+        unshared = (1 - self.left) * (spreads - np.average(spreads, weights=1 / rows)) ** 2
+        variances = np.maximum(self.left * signal.variances + unshared + signal.noise, 0) / rows
         df = satterthwaite(variances, np.maximum(rows / self._cluster_size - 1, 1))
         critical = critical_values(df, rows.sum() / self._cluster_size, self.sizing, self.alpha)
         z = abs(signal.distance) / math.sqrt(variances.sum())

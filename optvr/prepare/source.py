@@ -1,6 +1,6 @@
 """A source that resolves each statistic which is not a function of means before it scans."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -16,7 +16,8 @@ from optvr.core.row_printing import render
 from optvr.core.rows import ONE, ZERO, Call, RowExpr, call, operands, walk
 from optvr.core.scan import Label, Note, Rows, Scan
 from optvr.core.source import Source
-from optvr.statistics.base import Resolved, Scope
+from optvr.prepare.asides import Asides
+from optvr.statistics.base import Resolved, Scope, Threshold
 from optvr.statistics.registry import STATISTICS, with_stand_ins
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ class Prepared(Source):
     def __init__(self, backend: Backend, control: object) -> None:
         self._backend, self._control, self.title = backend, control, backend.title
         self.gives_rows, self.names_rows = backend.gives_rows, backend.names_rows
-        self.runs_models = backend.runs_models
+        self.runs_models, self.sums_powers = backend.runs_models, backend.sums_powers
         self._known: dict[tuple[RowExpr, RowExpr], Resolved] = {}
 
     def scan(self, request: Request) -> Scan:
@@ -37,18 +38,26 @@ class Prepared(Source):
         written = _with_responses(request, lambda expr, _: _as_written(expr))
         scopes = _scopes(written)
         self._expect([(expr, scopes[o]) for o in written.outcomes for expr in _statistics_of(o)])
-        scan = self._backend.scan(
-            _with_responses(written, lambda expr, outcome: self._resolve(expr, scopes[outcome]))
-        )
+        asked = _with_responses(written, lambda expr, outcome: self._resolve(expr, scopes[outcome]))
+        statistics = [
+            {expr: self._known[expr, scopes[outcome].kept] for expr in _statistics_of(outcome)}
+            for outcome in written.outcomes
+        ]
+        asides = [
+            Asides(outcome, _thresholds(resolved), adds=not self._backend.saved_request)
+            for outcome, resolved in zip(asked.outcomes, statistics, strict=True)
+        ]
+        scan = self._backend.scan(replace(asked, outcomes=tuple(x.outcome for x in asides)))
         tables, notes = [], list(scan.notes)
-        for outcome, table in zip(written.outcomes, scan.tables, strict=True):
-            resolved = {e: self._known[e, scopes[outcome].kept] for e in _statistics_of(outcome)}
+        each = zip(written.outcomes, scan.tables, statistics, asides, strict=True)
+        for outcome, table, resolved, aside in each:
             by_arm = {outcome.responses.index(e): r.by_arm for e, r in resolved.items() if r.by_arm}
             caps = tuple(cap for statistic in resolved.values() for cap in statistic.caps)
+            table = aside.taken_from(table, len(scan.features), request.cluster is not None)
             tables.append(replace(table, statistics=by_arm, caps=caps))
             warnings = (text for statistic in resolved.values() for text in statistic.warnings)
             notes += (Note(text, outcome.name, may_explain=True) for text in warnings)
-        return replace(scan, tables=tuple(tables), notes=tuple(notes))
+        return replace(scan, request=asked, tables=tuple(tables), notes=tuple(notes))
 
     def resolved(self, expr: RowExpr, request: Request) -> RowExpr:
         return self._resolve(expr, Scope(request, ONE))
@@ -85,6 +94,9 @@ class Prepared(Source):
     def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         return self._backend.reduce(scan, reducer)
 
+    def expect_reductions(self, wanted: Iterable[tuple[Scan, Callable[[Rows], object]]]) -> None:
+        self._backend.expect_reductions(wanted)
+
     def count_ids(self, request: Request) -> Iterable[IdCounts]:
         return self._backend.count_ids(request)
 
@@ -114,6 +126,14 @@ def without_statistics(request: Request) -> tuple[Request, list[CurveRequest]]:
             inner = Call(expr.op, tuple(map(with_stand_ins, expr.args)))
             curves += STATISTICS[expr.op].curves(inner, scopes[outcome])
     return _with_responses(request, lambda expr, _: with_stand_ins(expr)), curves
+
+
+def _thresholds(statistics: Mapping[Call, Resolved]) -> dict[RowExpr, Sequence[Threshold]]:
+    """By each statistic as it stands in a response. The threshold of a cap within a quantile is
+    left out, as it hardly moves that quantile."""
+    if any(statistic.by_arm for statistic in statistics.values()):
+        return {}
+    return {call("resolved", e, r.response): r.thresholds for e, r in statistics.items()}
 
 
 def _with_responses(request: Request, change: Callable[[RowExpr, Outcome], RowExpr]) -> Request:

@@ -27,7 +27,8 @@ def results_markdown(
         return "No results.\n"
     parts = [f"> **Alarm, {own.title.lower()}.** {words(own.message)}" for own in overview.alarms]
     parts += [_scorecard(overview), *map(words, overview.remarks)]
-    parts.append(_bullets(note for own in overview.sections for note in _notes(own)))
+    notes = (note for section in overview.sections for note in _notes(section))
+    parts.append(_bullets([*_warnings(overview.notes), *notes]))
     parts += ["**Details**", _details(overview)]
     checks = (own for own in overview.checks if own.status != "alarm")
     parts.append(_bullets(f"{own.title}: {own.status}. {words(own.message)}" for own in checks))
@@ -113,15 +114,19 @@ def _figures(row: Row) -> Iterator[str]:
 
 def _names(section: Section, row: Row) -> list[str]:
     marks = "".join(f" ({number})" for number in row.notes)
-    return [code(section.name), " ".join(map(code, filter(None, (row.arm, row.segment)))) + marks]
+    return [code(section.label), " ".join(map(code, filter(None, (row.arm, row.segment)))) + marks]
 
 
 def _notes(section: Section) -> Iterator[str]:
-    for row in (row for row in section.rows if row.reason):
+    for row in (row for row in section.rows if row.reason and not row.shares_reason):
         yield f"Not estimated, {' '.join(_names(section, row))}: {words(row.reason)}"
-    yield from (f"({number}) Warning: {words(note)}" for number, note in section.notes.items())
+    yield from _warnings(section.notes)
     yield from (words(test.message) for test in section.tests.values() if test.status != "alarm")
     yield from map(words, section.caps)
+
+
+def _warnings(notes: Mapping[int, str]) -> Iterator[str]:
+    return (f"({number}) Warning: {words(note)}" for number, note in notes.items())
 
 
 def _drawn(line: str) -> str:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
-from optvr.inference.result import Check, Estimate
+from optvr.inference.result import Check, Estimate, other_side
 from optvr.report import figures, verdicts
 from optvr.report.figures import Scale, prose, visible
 from optvr.report.reading import Reading
-from optvr.report.rows import Row, to_row
+from optvr.report.rows import Row, cause_of, to_row
 
 if TYPE_CHECKING:
     from optvr.compiler.compiled import CompiledMetric
@@ -46,6 +46,11 @@ class Section:
     caps: Sequence[str]
 
     @property
+    def label(self) -> str:
+        """The name for the scorecard, where a trend's figure could be taken for a change."""
+        return self.name + f" ({self.reading.trend})" * bool(self.reading.trend)
+
+    @property
     def by_arm(self) -> dict[str, list[Row]]:
         return grouped(self.rows, lambda row: row.arm)
 
@@ -56,7 +61,10 @@ class Section:
 
 @dataclass(frozen=True)
 class Overview:
+    """`notes` are those that several metrics share, which are given once."""
+
     sections: Sequence[Section]
+    notes: Mapping[int, str]
     checks: Sequence[CheckLine]
     alarms: Sequence[CheckLine]
     level: str
@@ -91,6 +99,8 @@ class Overview:
         if first and first.alternative != "two-sided":
             way = "above" if first.alternative == "greater" else "below"
             yield f"Tests and intervals are one-sided: they look only for an effect {way} the null."
+        if any(other_side(row.result) for row in self.rows):
+            yield "A clear change on the other side is shown too, with its two-sided interval."
         if first and first.always_valid:
             yield "Intervals and p-values are always valid: they hold however often you look."
         if self.correction:
@@ -113,21 +123,34 @@ def arrange(
     timeline: Timeline | None = None,
 ) -> Overview:
     sections: list[Section] = []
-    for name, own in grouped(results, lambda result: result.metric).items():
-        numbered = sum(len(section.notes) for section in sections)
-        warnings = dict.fromkeys(warning for result in own for warning in result.warnings)
+    shared = {text: number for number, text in enumerate(shared_concerns(results), start=1)}
+    for name, of_metric in grouped(results, lambda result: result.metric).items():
+        numbered = len(shared) + sum(len(section.notes) for section in sections)
+        warnings = dict.fromkeys(
+            w for result in of_metric for w in result.warnings if w not in shared
+        )
         numbers = {warning: numbered + place + 1 for place, warning in enumerate(warnings)}
         reading, days = readings.get(name, Reading()), timeline.days(name) if timeline else None
-        rows = [to_row(result, reading, numbers, days) for result in own]
+        rows = [to_row(result, reading, shared | numbers, days) for result in of_metric]
         sections.append(_section(rows, reading, numbers, checks, metrics.get(name)))
     return Overview(
         sections,
+        {number: prose(text) for text, number in shared.items()},
         [_line(check) for check in checks if check.name != "heterogeneity"],
         [_line(check) for check in checks if check.status == "alarm"],
         f"{100 * (1 - results[0].alpha):.10g}%" if results else "",
         CORRECTIONS.get(correction, correction) if correction else None,
         timeline,
     )
+
+
+def shared_concerns(results: Sequence[Estimate]) -> dict[str, list[str]]:
+    """The warnings, and the causes of a missing estimate, that several metrics have, with those."""
+    metrics = dict[str, dict[str, None]]()
+    for result in results:
+        for text in filter(None, (cause_of(result), *result.warnings)):
+            metrics.setdefault(text, {})[result.metric] = None
+    return {text: list(names) for text, names in metrics.items() if len(names) > 1}
 
 
 def grouped(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:

@@ -23,7 +23,8 @@ class Reading:
     """With a `factor`, f is its null plus that many times a relative change, or times the log of
     a ratio if it `is_logged`. Such an effect is shown as the relative change itself.
 
-    `kind` is the spec's `effect`, where the arms have values of their own.
+    `kind` is the spec's `effect`, where the arms have values of their own. `trend` says what the
+    effect is, where it is a term of a polynomial in time.
     """
 
     title: str = ""
@@ -32,6 +33,7 @@ class Reading:
     is_logged: bool = False
     unit: Unit = Unit()
     better: str | None = None
+    trend: str = ""
 
     def scale(self, null: float | None) -> Scale:
         """That of the effects which `shown` gives."""
@@ -91,10 +93,13 @@ def baseline(result: Estimate) -> float | None:
 def reading_of(metric: CompiledMetric) -> Reading:
     """The shape of f decides what is a relative change, whatever the spec calls it."""
     kind, unit = metric.effect_kind, Unit.of(metric.format)
-    if kind and metric.definition.templates:
-        unit = unit if kind == "difference" else Unit()
-        title = f"trend in {kind.replace('_', ' ')}"
-        return Reading(title, unit=PERCENT if kind in _RATIOS else unit, better=metric.better)
+    if kind and (degree := metric.definition.trend_degree) is not None:
+        unit = PERCENT if kind in _RATIOS else unit if kind == "difference" else Unit()
+        term = {0: "mean over time", 1: "slope"}.get(degree, f"coefficient of t^{degree}")
+        title = f"trend in {kind.replace('_', ' ')}: its {term}" + " for each unit of t" * (
+            degree == 1
+        )
+        return Reading(title, unit=unit, better=metric.better, trend=term)
     if _is_odds_ratio(metric):
         return Reading("odds ratio", kind, unit=unit, better=metric.better)
     factor = metric.proof.ratio_factor

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from optvr.inference.result import Estimate
+from optvr.inference.result import Estimate, other_side
 from optvr.report import figures, verdicts
 from optvr.report.figures import label_text, prose, segment_text
 from optvr.report.reading import Reading
@@ -54,6 +54,7 @@ class Row:
     ruled_out: str
     clusters: bool
     reason: str
+    shares_reason: bool  # with other metrics, so that it stands in a note
     notes: tuple[int, ...]
 
     @property
@@ -67,12 +68,13 @@ def to_row(result: Estimate, reading: Reading, notes: Mapping[str, int], days: f
     corrected = result.effect, result.ci_lower_adjusted, result.ci_upper_adjusted
     adjusted = result.effect is not None and (bool(result.blend) or not _same(own, plain))
     deciding = own if None in corrected else corrected
+    deciding = (result.effect, *ends) if (ends := other_side(result)) else deciding
     verdict = verdicts.verdict_on(result, reading)
     tested = to_interval(deciding, result, reading)
     relative = tested and _relative(deciding, tested, result, reading)
     raw = _values(result.statistic_control, result.statistic_treatment, result, reading)
     moved = result.statistic_control_adjusted, result.statistic_treatment_adjusted
-    ruled_out = ""
+    ruled_out, cause = "", cause_of(result)
     if tested and tested.text and verdict is verdicts.UNCLEAR:
         ruled_out = verdicts.ruled_out(tested.low, tested.high, result, reading)
     return Row(
@@ -83,7 +85,7 @@ def to_row(result: Estimate, reading: Reading, notes: Mapping[str, int], days: f
         verdict=verdict,
         interval=to_interval(own, result, reading),
         unadjusted=to_interval(plain, result, reading) if adjusted else None,
-        corrected=None if None in corrected else tested,
+        corrected=None if None in corrected else to_interval(corrected, result, reading),
         tested=tested,
         relative=relative,
         rescaled=bool(relative and not reading.factor),
@@ -95,9 +97,15 @@ def to_row(result: Estimate, reading: Reading, notes: Mapping[str, int], days: f
         bought=verdicts.bought(result, days) if adjusted else "",
         ruled_out=ruled_out,
         clusters=result.n_clusters_control is not None,
-        reason=prose(result.reason or ""),
-        notes=tuple(dict.fromkeys(notes[warning] for warning in result.warnings)),
+        reason=f"see note {notes[cause]}." if cause in notes else prose(result.reason or ""),
+        shares_reason=cause in notes,
+        notes=tuple(dict.fromkeys(notes[x] for x in (cause, *result.warnings) if x in notes)),
     )
+
+
+def cause_of(result: Estimate) -> str:
+    """Why there is no estimate, in words that would be the same for any metric."""
+    return (result.reason or "").replace(f"Metric `{result.metric}`", "The metric", 1)
 
 
 def to_interval(ends: Ends, result: Estimate, reading: Reading) -> Interval | None:

@@ -7,9 +7,9 @@ from rich.text import Text
 from optvr.inference.result import Check, Estimate
 from optvr.report.figures import label_text, prose, segment_text, visible
 from optvr.report.layout import Line, fits, lay_out, spare_width
-from optvr.report.overview import CheckLine, Overview, Section
+from optvr.report.overview import CheckLine, Overview, Section, shared_concerns
 from optvr.report.plot import scorecard_axis, text_bar, text_ticks
-from optvr.report.rows import Interval, Row, Values
+from optvr.report.rows import Interval, Row, Values, cause_of
 
 _STATUS_STYLES = {"ok": "green", "alarm": "bold red", "skipped": "dim"}
 _TONES = {"good": "bold green", "bad": "bold red", "moved": "bold", "unclear": ""}
@@ -28,6 +28,8 @@ def overview_lines(overview: Overview, width: int) -> list[Text]:
     lines += [*_scorecard(overview, plot if plot >= _NARROWEST_PLOT else 0), _BLANK]
     if remarks := [Line(Text(remark, "dim")) for remark in overview.remarks]:
         lines += [*remarks, _BLANK]
+    if overview.notes:
+        lines += [*_notes(overview.notes), _BLANK]
     details = list(_details(overview))
     if not fits(details, width):
         details = list(_details(overview, without=("control", "values")))
@@ -41,12 +43,16 @@ def concerns(results: Sequence[Estimate], checks: Sequence[Check]) -> Iterator[s
     for check in checks:
         if check.status == "alarm":
             yield f"ALARM, {check.name.replace('_', ' ')}: {prose(check.message)}"
+    shared = shared_concerns(results)
+    for text, (first, *others) in shared.items():
+        yield f"Warning ({visible(first)} and {len(others)} more): {prose(text)}"
     for result in results:
         parts = visible(result.metric), label_text(result.variant), segment_text(result.segment)
         subject = ", ".join(filter(None, parts))
-        if result.reason:
+        if result.reason and cause_of(result) not in shared:
             yield f"Not estimated ({subject}): {prose(result.reason)}"
-        yield from (f"Warning ({subject}): {prose(warning)}" for warning in result.warnings)
+        for warning in (warning for warning in result.warnings if warning not in shared):
+            yield f"Warning ({subject}): {prose(warning)}"
 
 
 def _scorecard(overview: Overview, plot: int) -> Iterator[Line]:
@@ -59,7 +65,7 @@ def _scorecard(overview: Overview, plot: int) -> Iterator[Line]:
     yield Line(Text(title), headings + ([text_ticks(axis, plot)] if axis else []), style="dim")
     for section in overview.sections:
         for row in (row for rows in section.by_arm.values() for row in rows):
-            names = section.name, "" if overview.is_one_comparison else row.arm, row.segment
+            names = section.label, "" if overview.is_one_comparison else row.arm, row.segment
             cells = [f"{row.verdict.letter} {row.verdict.word}".ljust(room)]
             cells += row.tested[3:] if row.tested else ("", "")
             if axis:
@@ -103,8 +109,12 @@ def _section(section: Section, columns: Sequence[str]) -> Iterator[Line]:
         yield from _comparisons(rows, columns)
     yield from (Line(Text(test.message), indent=2) for test in section.tests.values())
     yield from (Line(Text(cap, "dim"), indent=2) for cap in section.caps)
-    for number, note in section.notes.items():
-        yield Line(Text(f"[{number}] Warning: {note}", "yellow"), indent=2)
+    yield from _notes(section.notes, indent=2)
+
+
+def _notes(notes: Mapping[int, str], indent: int = 0) -> Iterator[Line]:
+    for number, note in notes.items():
+        yield Line(Text(f"[{number}] Warning: {note}", "yellow"), indent=indent)
 
 
 def _comparisons(rows: Sequence[Row], columns: Sequence[str]) -> Iterator[Line]:

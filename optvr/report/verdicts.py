@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from optvr.inference.result import Estimate
+from optvr.inference.result import Estimate, other_side
 from optvr.report.figures import Scale, rough_text
 from optvr.report.reading import Reading
 
@@ -31,15 +31,18 @@ VERDICTS = (WIN, LOSS, INCREASE, DECREASE, UNCLEAR, UNTESTED, NO_ESTIMATE)
 
 
 def verdict_on(result: Estimate, reading: Reading) -> Verdict:
-    """That of the test which was made. Only a metric with `better` can win or lose."""
+    """That of the test which was made, or of a plain change that a one-sided test cannot see.
+
+    Only a metric with `better` can win or lose.
+    """
     pvalue = result.pvalue if result.pvalue_adjusted is None else result.pvalue_adjusted
     if result.effect is None:
         return NO_ESTIMATE
     if pvalue is None:
         return UNTESTED
-    if pvalue >= result.alpha:
+    if pvalue >= result.alpha and not other_side(result):
         return UNCLEAR
-    sides = {"greater": True, "less": False}
+    sides = {} if other_side(result) else {"greater": True, "less": False}
     is_above = sides.get(result.alternative, result.effect > (result.null_value or 0))
     has_risen = is_above != reading.is_reversed(result)
     if reading.better is None:

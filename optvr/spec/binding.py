@@ -46,9 +46,11 @@ def rebind(definition: Definition, columns: Mapping[str, str]) -> Definition:
             bound[name] = Call(expr.op, tuple(args))
         else:
             bound[name] = substitute(expr, anywhere)
+    fixed = (substitute(Column(name), inside | anywhere) for name in definition.fixed)
     return replace(
         definition,
         responses=bound,
+        fixed=tuple(name for column in fixed for name in columns_of(column)),
         templates=templates,
         written={} if columns else definition.written,
     )

@@ -52,6 +52,8 @@ class Definition:
     effect_kind: str | None
     templates: Mapping[str, Mapping[str, str]]
     spans: Mapping[str, Span | None]
+    fixed: tuple[str, ...] = ()
+    trend_degree: int | None = None
     owner: str | None = None
     tags: tuple[str, ...] = ()
     better: str | None = None

@@ -16,7 +16,7 @@ from optvr.spec.formula_text import read_formula
 from optvr.spec.located import Located, locate
 from optvr.spec.model import METRIC
 from optvr.spec.parser import parse
-from optvr.spec.problems import Problems, problem
+from optvr.spec.problems import Problems, problem, suggest
 from optvr.spec.row_text import RowReader
 from optvr.spec.short_form import DEFAULT_EFFECT, ShortForm, Trend
 from optvr.spec.statistic import Library, is_statistic
@@ -57,6 +57,7 @@ def define(spec: Located, g_size: int | None = None, library: Library = dict) ->
         h = _read_key(written_h, "h", scope, scalars, g_size)
     templates = short.templates if short else {}
     positive = _read_positive(values.get("positive", locate([])), names, templates, problems)
+    fixed = _read_fixed(values.get("fixed", locate([])), responses, problems)
     for key in ("delay", "window") if responses and not log_columns(*responses.values()) else ():
         if key in values:
             message = f"`{key}` says which events count, and this metric reads no event log."
@@ -79,6 +80,8 @@ def define(spec: Located, g_size: int | None = None, library: Library = dict) ->
         effect_kind=effect,
         templates=templates,
         spans=_spans(spec),
+        fixed=fixed,
+        trend_degree=short.trend.degree if short and short.trend else None,
         owner=texts.get("owner"),
         tags=tuple(tag.text.strip() for tag in values.get("tags", locate([])).items),
         better=texts.get("better"),
@@ -186,6 +189,23 @@ def _read_positive(
             problems.found += unknown_response(item.text, names, item.span).diagnostics
         positive.update(meant)
     return positive
+
+
+def _read_fixed(
+    node: Located, responses: Mapping[str, RowExpr], problems: Problems
+) -> tuple[str, ...]:
+    totals = {total.name for total in log_columns(*responses.values())}
+    read = [name for expr in responses.values() for name in columns_of(expr) if name not in totals]
+    for item in (item for item in node.items if responses and item.text not in read):
+        message = (
+            f"`{item.text}` is listed as fixed, and is no unit's column that the metric reads."
+        )
+        problems.add("unknown-name", message, item.span, suggest(item.text, read, "columns"))
+    fixed = tuple(dict.fromkeys(item.text for item in node.items))
+    if fixed and read and not totals and set(read) <= set(fixed):
+        message = "Every column that the metric reads is listed as fixed, so it can have no effect."
+        problems.add("conflicting-keys", message, node.span, "Leave the outcome out of `fixed`.")
+    return fixed
 
 
 def find_template(name: str, templates: Collection[str]) -> str | None:

@@ -255,6 +255,7 @@ METRIC = Record(
         "f": Key(Expression(), "The effect, in the means mu1 (treatment) and mu0 (control)."),
         "h": Key(Expression(), "The adjusted effect. Default: f - g1 + g0."),
         "positive": Key(Several(Words()), "Responses whose means are known to be positive."),
+        "fixed": Key(Several(Words()), "Columns that it reads and the treatment cannot change."),
         "null_value": Key(Numeral(), "The no-effect value, where f(a, a) is not constant."),
         "delay": Key(Length(), "How long after a unit's clock its events begin to count, as 7d."),
         "window": Key(Length(), "For how long they count, if not as in the experiment."),

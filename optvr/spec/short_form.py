@@ -54,7 +54,7 @@ class ShortForm:
         self._node = parse(statistic)
         self._means: dict[RowExpr, sp.Symbol] = {}
         self.templates: dict[str, dict[str, str]] = {}  # `y{t}` to its column at each time
-        self.is_trend = trend is not None
+        self.trend = trend
         if trend and not TIME_SLOT.search(statistic.text + spec.get("filter", statistic).text):
             hint = "Mark the time in the column's name, as in mean(y{t})."
             message = "The statistic is the same at every time."
@@ -67,7 +67,7 @@ class ShortForm:
         self.responses = _named(self._means)
 
     def statistic(self, scope: Scope) -> sp.Expr | None:
-        return None if self.is_trend else self._terms[0][1].expr.xreplace(self._arm(scope, "mu1"))
+        return None if self.trend else self._terms[0][1].expr.xreplace(self._arm(scope, "mu1"))
 
     def effect(self, kind: str, scope: Scope) -> Formula:
         builder, terms = Builder(), []

@@ -25,6 +25,17 @@ class Scope(NamedTuple):
         return CurveRequest(ZERO, 0, self.request.variant, kept=self.kept)
 
 
+class Threshold(NamedTuple):
+    """A number that all the arms share, and that was estimated from their rows.
+
+    Its error is the mean of `influence`. With it raised by `step`, the response would be `moved`.
+    """
+
+    influence: RowExpr
+    moved: RowExpr
+    step: float
+
+
 class Resolved(NamedTuple):
     """The `response` that stands in for a statistic, and what the result should say of it.
 
@@ -35,6 +46,7 @@ class Resolved(NamedTuple):
     by_arm: StatisticByArm | None = None
     caps: tuple[Cap, ...] = ()
     warnings: tuple[str, ...] = ()
+    thresholds: tuple[Threshold, ...] = ()
 
 
 class Statistic(Protocol):

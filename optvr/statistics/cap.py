@@ -1,13 +1,16 @@
 """A cap, which winsorizes a value at quantiles of all the arms together."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
 from optvr.backends.base import Backend
-from optvr.core.curves import Cap, CurveRequest
+from optvr.core.curves import Cap, Curve, CurveRequest
 from optvr.core.row_printing import render
 from optvr.core.rows import NULL, ONE, ZERO, Call, Number, RowExpr, call
-from optvr.statistics.base import Resolved, Scope, Statistic, finite_as
+from optvr.statistics.base import Resolved, Scope, Statistic, Threshold, finite_as
+
+_STEP = 0.01  # of the reach of a threshold's 95% interval, for the slope of a response in it
 
 
 class Winsorized(Statistic):
@@ -17,9 +20,13 @@ class Winsorized(Statistic):
         return list(_curve_requests(scope.curve(), expr).values())
 
     def resolve(self, expr: Call, scope: Scope, backend: Backend, control: object) -> Resolved:
-        capped, cap = resolve_cap(backend, scope.curve(), expr)
+        asked = _curve_requests(scope.curve(), expr)
+        curves = _curves(backend, asked)
+        cap, x = _cap_of(expr, curves), expr.args[0]
         warning = cap_warning(expr, cap)
-        return Resolved(capped, caps=(cap,), warnings=(warning,) if warning else ())
+        thresholds = tuple(_thresholds(x, cap, asked, curves))
+        warnings = (warning,) if warning else ()
+        return Resolved(_capped(x, cap), caps=(cap,), warnings=warnings, thresholds=thresholds)
 
     def stand_in(self, expr: Call) -> RowExpr:
         return expr.args[0]
@@ -40,24 +47,50 @@ def _curve_requests(rows: CurveRequest, cap: Call) -> dict[str, CurveRequest]:
 
 def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExpr, Cap]:
     """The capped value, and what the cap came to. `rows` says which rows are analyzed."""
-    asked, x = _curve_requests(rows, cap), cap.args[0]
-    curves = {name: group.curve for name in asked for group in backend.curves(asked[name])}
+    ends = _cap_of(cap, _curves(backend, _curve_requests(rows, cap)))
+    return _capped(cap.args[0], ends), ends
+
+
+def _curves(backend: Backend, asked: Mapping[str, CurveRequest]) -> dict[str, Curve]:
+    return {name: group.curve for name in asked for group in backend.curves(asked[name])}
+
+
+def _capped(x: RowExpr, cap: Cap) -> RowExpr:
+    capped = x
+    for op, end in (("min", cap.upper), ("max", cap.lower)):
+        capped = capped if end is None else call(op, capped, Number(Fraction(end)))
+    return finite_as(x, capped)
+
+
+def _thresholds(
+    x: RowExpr, cap: Cap, asked: Mapping[str, CurveRequest], curves: Mapping[str, Curve]
+) -> Iterator[Threshold]:
+    """Each end is a quantile, whose influence is ([x > it] - (1 - level)) / density. An end that
+    lies well inside a mass of ties has no error."""
+    for name, end in (("top", "upper"), ("bottom", "lower")):
+        if (curve := curves.get(name)) and (slope := curve.slope(curve.margin)):
+            is_above = call("gt", asked[name].value, Number(Fraction(curve.quantile)))
+            excess = call("sub", is_above, Number(Fraction(1 - curve.level)))
+            influence = call("mul", Number(Fraction(slope / curve.share)), excess)
+            moved = curve.quantile + _STEP * slope * curve.margin
+            if step := moved - curve.quantile:
+                yield Threshold(influence, _capped(x, cap._replace(**{end: moved})), step)  # type: ignore[arg-type]
+
+
+def _cap_of(written: Call, curves: Mapping[str, Curve]) -> Cap:
     top, bottom = curves.get("top"), curves.get("bottom")
-    capped: RowExpr = x
     held_down = held_up = 0
     units = next((curve.count for curve in (top, bottom) if curve), 0)
     if top:
-        capped = call("min", capped, Number(Fraction(top.quantile)))
         held_down = top.count - int(top.ranks[top.place])
     if bottom:
-        capped = call("max", capped, Number(Fraction(bottom.quantile)))
         held_up = int(bottom.ranks[bottom.place] - bottom.ties[bottom.place])
     if everyone := curves.get("everyone"):
         zeros, units = everyone.count - units, everyone.count
         held_down += zeros * bool(top and top.quantile < 0)
         held_up += zeros * bool(bottom and bottom.quantile > 0)
     ends = top.quantile if top else None, bottom.quantile if bottom else None
-    return finite_as(x, capped), Cap(render(x), *ends, units, held_down, held_up)
+    return Cap(render(written.args[0]), *ends, units, held_down, held_up)
 
 
 def cap_warning(written: Call, cap: Cap) -> str | None:

@@ -41,6 +41,7 @@ class Quantile(Statistic):
             level=float(level.value),
             groups=(*request.by, *filter(None, [request.variant])),
             strata=request.strata if request.variant else (),
+            by_precision=request.strata_weights == "precision",
             events=x.name if isinstance(x, LogColumn) and x.kind == "each" else None,
         )
         return [by_group]
@@ -113,12 +114,13 @@ class _PairOfQuantiles(PairStatistic):
         return None
 
     def warnings(self) -> Iterator[str]:
-        """Where the quantile lies in a mass of ties that is wide beside its level's error."""
+        """Where the quantile lies so deep in a mass of ties that its level's error stays inside."""
         masses = [
             f"{curve.quantile:.6g} for {curve.masses[curve.place]:.1%} of the {name} arm"
             for name, arm in zip(ARM_NAMES, self.arms, strict=True)
             if arm and (curve := arm.curve).ties[curve.place] > 2
-            if curve.masses[curve.place] > curve.margin
+            if (above := curve.reached[curve.place]) > curve.margin / 2
+            if curve.masses[curve.place] - above > curve.margin / 2
         ]
         if masses:
             yield (
@@ -152,9 +154,21 @@ def _influence(
         "where", call("lt", value, q), below, call("where", call("gt", value, q), above, at)
     )
     if asked.events:
-        step = call("add", q, backend.summed(asked.events, call("sub", step, q)))
+        total = backend.summed(asked.events, call("sub", step, q))
+        step = call("add", q, call("mul", total, _jackknife(asked, groups, backend)))
     response = finite_as(x, step)
     return response if among == ONE else call("where", among, response, q)
+
+
+def _jackknife(asked: CurveRequest, groups: Sequence[Group], backend: Backend) -> RowExpr:
+    """A unit with a share h of its arm's events draws the quantile towards its own, and so shrinks
+    its influence by 1 - h. This factor undoes that. It is 1 where all have as many events."""
+    assert asked.events is not None
+    keys, curves = tuple(group.keys for group in groups), [group.curve for group in groups]
+    events = ByGroup(asked.groups, keys, tuple(float(curve.count) for curve in curves))
+    of_others = ByGroup(asked.groups, keys, tuple(curve.count - curve.share for curve in curves))
+    count = backend.summed(asked.events, finite_as(EVENT, ONE))
+    return call("div", of_others, call("max", call("sub", events, count), ONE))
 
 
 def _place(group: Group, request: Request) -> tuple[tuple[Label, ...], Label]:

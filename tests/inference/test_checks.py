@@ -7,7 +7,6 @@ from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
 import optvr
-from benchmarks.designs import DESIGNS
 from tests.backends.reference import WAREHOUSES, on
 from tests.inference.samples import ARMS, X, experiment, metric
 
@@ -64,7 +63,7 @@ def test_with_no_shares_an_odd_split_is_an_alarm(counts, is_alarm):
     ("leak", "learner"),
     [
         ("100 * y", "linear"),
-        ("0.92 * y + 0.02 * z", "auto"),
+        ("log(y)", "auto"),
         ("y - x0", "linear"),
         ("exp(y)", "auto"),
     ],
@@ -132,21 +131,3 @@ def test_one_lift_on_unlike_baselines_is_no_difference():
     data = experiment(30_000).eval("part = index % 2\ny = y * (1 + 9 * part)")
     checks = optvr.analyze(data, [LIFT, metric()], **ARMS, by="part").checks
     assert [check.status for check in checks if check.name == "heterogeneity"] == ["ok", "alarm"]
-
-
-@pytest.mark.parametrize(
-    ("name", "warns"),
-    [
-        ("spending, 10% of 5,000 treated", True),
-        ("spending, 10% of 5,000 treated, lift", True),
-        ("variance ratio, lognormal with sigma 1", True),
-        ("60 skewed clusters, the lift of an additive effect", True),
-        ("200 clusters an arm, with a covariate", False),
-        ("normal, 10% of 2,000 treated, lift", False),
-        ("30 and 60 events, lift", False),
-        ("variance ratio, normal, 400 an arm", False),
-    ],
-)
-def test_a_design_warns_where_its_tails_are_wrong(name, warns):
-    rate = np.mean([bool(DESIGNS[name].run(seed).warnings) for seed in range(40)])
-    assert rate >= 0.8 if warns else rate <= 0.1

@@ -149,7 +149,7 @@ class DuckDb(SqlSource):
         table = self.table(scan.request)
         return RowReader.of(scan, table).sample(self.arrow(sample_query(scan, table, limit)))
 
-    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
+    def reduce_rows(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         table, seen = self.table(scan.request), 0
         query = rows_query(scan, table)
         if scan.request.cluster is not None:

@@ -110,7 +110,7 @@ class Spark(Remote):
         table = self.table(scan.request)
         return RowReader.of(scan, table).sample(self.arrow(sample_query(scan, table, limit)))
 
-    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
+    def reduce_rows(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
         table = self.table(scan.request)
         work = partial(_reduce_partition, RowReader.of(scan, table), reducer)
         try:

@@ -49,8 +49,8 @@ def _weights(table: TypedTable, request: CurveRequest, rows: Ints) -> Floats:
         return np.bincount(codes)[codes]
 
     whole = sizes(tuple(n for n in (*request.groups, *request.strata) if n != request.variant))
-    own = sizes((*request.groups, *request.strata))
-    return np.where(own < whole, whole / own, 0)
+    arm = sizes((*request.groups, *request.strata))
+    return 1 - arm / whole if request.by_precision else np.where(arm < whole, whole / arm, 0)
 
 
 def _curve(values: Floats, weights: Floats | None, level: float, everyone: float) -> Curve | None:

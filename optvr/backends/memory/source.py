@@ -75,10 +75,7 @@ class MemorySource(Backend):
     def scan(self, request: Request) -> Scan:
         if not self.table.rows:
             raise DataError(f"{self.title} has no rows, so every arm is empty.")
-        columns = Columns(self.table, request)
-        dropped = columns.incomplete(slice(0, self.table.rows)) if request.drop_missing else None
-        width = columns.shape.shared + columns.shape.terms
-        assignment = assign(self.table, request, dropped, width)
+        columns, assignment, dropped = self._arranged(request)
         products, units, missing = _reduce(columns, assignment, dropped)
         used = np.flatnonzero(units + missing.sum(axis=1))
         place = np.zeros(len(units), np.int64)
@@ -105,9 +102,18 @@ class MemorySource(Backend):
         self.table = self.table.with_numbers(name, totals)
         return Column(name)
 
+    def _arranged(self, request: Request) -> tuple[Columns, Assignment, Mask | None]:
+        columns = Columns(self.table, request)
+        dropped = columns.incomplete(slice(0, self.table.rows)) if request.drop_missing else None
+        width = columns.shape.shared + columns.shape.terms
+        return columns, assign(self.table, request, dropped, width), dropped
+
     def _layout(self, scan: Scan) -> _Layout:
         if scan.request not in self._layouts:
-            self.scan(scan.request)
+            columns, assignment, dropped = self._arranged(scan.request)
+            places = {cell: place for place, cell in enumerate(scan.cells)}
+            place = np.array([places.get(cell, 0) for cell in assignment.cells])
+            self._layouts = {scan.request: _Layout(columns, assignment, place, dropped)}
         return self._layouts[scan.request]
 
     def sample(self, scan: Scan, limit: int | None) -> Rows:

@@ -31,6 +31,7 @@ class SavedMoments(Backend):
     """The results of one query on one or more disjoint sets of units."""
 
     title = "A saved result"
+    sums_powers = False
     saved_request: Request
 
     def __init__(self, parts: Sequence[SavedRows]) -> None:

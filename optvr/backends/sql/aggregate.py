@@ -69,6 +69,22 @@ def aggregate_query(
     return query
 
 
+def vector_steps(
+    layout: Layout, dialect: Dialect, origins: Mapping[str, float], units: exp.Select, label: str
+) -> dict[str, exp.Select]:
+    """The steps that lead to a row for each unit or cluster, with its vector as `v0`, `v1`, ...
+
+    They pass on the `label`, a column of `units` that is the same throughout a cluster.
+    """
+    carried: dict[str, Carried] = {label: (ref(label), exp.Min)}
+    carried["n_units"] = _counts(layout, dialect)["n_units"]
+    steps = {"optvr_units": dialect.fenced(units)}
+    steps["optvr_vectors"] = dialect.fenced(_vectors(layout, dialect, origins, carried))
+    if layout.request.cluster is not None:
+        steps["optvr_clusters"] = _clusters(layout, dialect, carried)
+    return steps
+
+
 def _is_kept(layout: Layout) -> Sql | None:
     """None if every row is."""
     if layout.subsets:

@@ -93,11 +93,13 @@ def _weighted(request: CurveRequest, counts: exp.Select, table: TableSql) -> exp
     strata = [f"stratum_{i}" for i in range(len(request.strata))]
     labels = {f"label_{i}": name for i, name in enumerate(request.groups)}
     others = [label for label, name in labels.items() if name != request.variant]
-    whole, own = (
+    whole, arm = (
         f"SUM({_of_units(request, 'ties')}) OVER ({partition_by(table.dialect, names + strata)})"
         for names in (others, list(labels))
     )
-    weight = f"CASE WHEN {own} < {whole} THEN ties * (CAST({whole} AS DOUBLE) / {own}) ELSE 0 END"
+    each = f"CAST({whole} AS DOUBLE) / {arm}"
+    each = f"1 - {arm} / CAST({whole} AS DOUBLE)" if request.by_precision else each
+    weight = f"CASE WHEN {arm} < {whole} THEN ties * ({each}) ELSE 0 END"
     columns = {name: ref(name) for name in counts.named_selects}
     return select(columns | {"weight": table.dialect.fill(weight)}, counts)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import pyarrow as pa
 from sqlglot import exp
@@ -22,6 +22,7 @@ from optvr.backends.sql.dialect import Dialect, Row, Sql
 from optvr.backends.sql.events import each_event, with_total
 from optvr.backends.sql.layout import Layout, label_columns
 from optvr.backends.sql.merge import merge_scans
+from optvr.backends.sql.models.applying import Applied
 from optvr.backends.sql.origins import covariate_origin, origins_query
 from optvr.backends.sql.survey import Survey
 from optvr.backends.sql.table import TableSql, values_lookup
@@ -31,10 +32,13 @@ from optvr.core.errors import DataError
 from optvr.core.ids import IdCounts, id_like
 from optvr.core.request import Request
 from optvr.core.rows import ZERO, Column, RowExpr, call
-from optvr.core.scan import Feature, Group, Note, Scan
+from optvr.core.scan import Feature, Group, Note, Rows, Scan
+from optvr.learners.residuals import PowerReducer
 from optvr.readers.frame import Frame
 
 MAX_CELLS = 200_000
+
+T = TypeVar("T")
 
 
 class SqlSource(Backend):
@@ -182,6 +186,28 @@ class SqlSource(Backend):
         spellings = self._surveyed[0].spellings
         scan = merge_scans([rows_to_scan(layout, rows, origins, spellings, only)])
         return replace(scan, notes=(*self.notes, *self.profile().notes))
+
+    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
+        """Residuals that need no model are summed in the engine, which is quicker than any rows."""
+        if isinstance(reducer, PowerReducer) and not reducer.has_models:
+            return [cast(T, self._without_models(scan).reduce(reducer))]
+        return self.reduce_rows(scan, reducer)
+
+    def expect_reductions(self, wanted: Iterable[tuple[Scan, Callable[[Rows], object]]]) -> None:
+        self.expect(
+            query
+            for scan, reducer in wanted
+            if isinstance(reducer, PowerReducer) and not reducer.has_models
+            for query in self._without_models(scan).queries(reducer)
+        )
+
+    def _without_models(self, scan: Scan) -> Applied:
+        table = self.table(replace(scan.request, folds=1, revisited=False))
+        return Applied(scan, table, {}, self.fetch)
+
+    @abstractmethod
+    def reduce_rows(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
+        """`reduce`, for a reducer that may apply a model."""
 
     def too_many_cells(self, request: Request) -> DataError:
         return DataError(

@@ -19,6 +19,7 @@ from optvr.core.errors import DataError, first_line
 from optvr.core.request import Request
 from optvr.core.scan import Rows, Scan
 from optvr.learners.model import Reducer
+from optvr.learners.residuals import PowerReducer
 
 MOST_SAMPLED = 200_000
 
@@ -117,16 +118,16 @@ class Warehouse(Remote):
         self._levels = reader.levels(rows)
         return reader.sample(rows)
 
-    def reduce(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
-        """The fitted models are sent as SQL, and only moments come back."""
-        if not isinstance(reducer, Reducer):
-            raise self._no_rows("Use learner='linear' or 'auto'")
+    def reduce_rows(self, scan: Scan, reducer: Callable[[Rows], T]) -> Iterable[T]:
+        """The fitted models are sent as SQL, and only sums come back."""
         changes = len(self.watch.changed)
         applied = Applied(scan, self.table(scan.request), self._levels, self.fetch)
-        moments = [applied.moments(model) for model in reducer.models]
+        if not isinstance(reducer, Reducer | PowerReducer):
+            raise self._no_rows("Use learner='linear' or 'auto'")
+        sums = applied.reduce(reducer)
         if len(self.watch.changed) > changes:
             raise DataError(CHANGED)
-        return [cast(T, moments)]
+        return [cast(T, sums)]
 
     @classmethod
     @contextmanager

@@ -19,10 +19,12 @@ from optvr.inference.adjust.regression import corrected_means
 from optvr.inference.dates.scan import DatedScan
 from optvr.inference.design.comparisons import Index, batches_of
 from optvr.inference.design.pairs import Pair
+from optvr.inference.diagnose.shapes import require_events_to_look
 from optvr.inference.interval.critical import bounds
 from optvr.inference.interval.pivot import Pivot, pivot_of
 from optvr.inference.linearize.contrast import Contrast, imbalance_of, unadjusted
 from optvr.inference.result import Estimate
+from optvr.inference.skew.leans import grown
 
 _FEWEST = 30  # units or clusters in each arm, for a date to be shown
 
@@ -42,7 +44,7 @@ class Cumulative:
     """One comparison's effect by date, whose points are worked out when a report asks for them.
 
     `scan` has the pair's cells by date, and one table: the terms, and then any parts of g.
-    `variance` is the adjusted result's, and `test` holds only the kind of interval.
+    `variance` and `leans` are the result's, and `test` holds only the kind of interval.
     """
 
     metric: CompiledMetric
@@ -50,6 +52,7 @@ class Cumulative:
     pair: Pair
     days: Ints
     variance: float
+    leans: tuple[float, float]
     test: Options
 
     def points(self, result: Estimate) -> list[Point]:
@@ -76,10 +79,14 @@ class Cumulative:
         pairs = [pair for pair in days if min(pair.by_arm(n)) >= _FEWEST]
         for comparisons in batches_of(self.scan, {0: self.metric}, pairs):
             plain = contrast = unadjusted(comparisons)
+            if self.test.always_valid:
+                require_events_to_look(comparisons)
             if (imbalance := imbalance_of(comparisons, comparisons.arms)).size:
                 point, _ = corrected_means(plain, imbalance)
                 contrast = plain.relinearized(comparisons.arms, point, is_corrected=True)
-            each = pivot_of(contrast, plain).split()
+            # A mean's skewness goes as 1 over the root of its units.
+            fewer = np.sqrt(n.sum() / comparisons.design.arm_sizes.sum(axis=1))[:, None]
+            each = pivot_of(contrast, plain, grown(np.array(self.leans), fewer)).split()
             for _, j in comparisons.where(contrast.variance > 0):
                 pivots[days[comparisons.design.pairs[j]]] = each[j]
         return dict(sorted(pivots.items()))
@@ -89,6 +96,7 @@ def curve_of(
     plain: Contrast,
     adjustment: Adjustment | None,
     index: Index,
+    pivot: Pivot,
     dated: DatedScan | None,
     options: Options,
 ) -> Cumulative | str:
@@ -120,8 +128,9 @@ def curve_of(
     scan = Scan(design.scan.request, (), labels, dated.scan.units[cells], tables)
     names = "variant", "control", "alpha", "alternative", "always_valid", "planned_n"
     test = Options(**{name: getattr(options, name) for name in names})
-    variance, days = adjustment.contrast.variance[index] if adjustment else 0, dated.days[cells]
-    return Cumulative(comparisons.metrics[index[0]], scan, pair.with_folds(1), days, variance, test)
+    result = float(pivot.variance), (float(pivot.lower_lean), float(pivot.upper_lean))
+    metric, days = comparisons.metrics[index[0]], dated.days[cells]
+    return Cumulative(metric, scan, pair.with_folds(1), days, *result, test)
 
 
 def _with_parts(moments: Moments, loadings: Floats, shift: Floats, is_clustered: bool) -> Moments:

@@ -1,6 +1,7 @@
 """A batch of comparisons: some metrics of one recipe, each on some pairs of one design."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,7 +26,8 @@ class Comparisons:
     `high` and `is_constant` describe the same columns in each arm. `statistics` has the terms whose
     value is not their mean, and `is_plain` marks those that are no product of others.
 
-    Each comparison's status is its entries in `warnings` and `reasons`, to which the stages add.
+    Each comparison's status is its entries in `warnings` and `reasons`, to which the stages add,
+    and whether it `is_tested` against a null value.
     One with a reason has no estimate, and stays in the arrays with figures that mean nothing.
     """
 
@@ -39,6 +41,7 @@ class Comparisons:
         self.shape, self.p = (len(tables), len(design.pairs)), len(recipe.kernel.factors)
         self.is_plain: Mask = np.array([len(parts) == 1 for parts in recipe.kernel.factors])
         self.reasons, self.warnings = dict[Index, str](), dict[Index, list[str]]()
+        self.is_tested: Mask = np.full(self.shape, recipe.null_value is not None)
         self.responses = [list(metric.responses.values()) for metric in self.metrics]
         self._labels = np.array([[f"`{render(e)}`" for e in listed] for listed in self.responses])
         self.origin: Floats = np.array([table.origin[: self.p] for table in tables], float)[:, None]
@@ -67,6 +70,14 @@ class Comparisons:
         for index in self.reasons:
             is_valid[index] = False
         return is_valid
+
+    @cached_property
+    def has_two_values(self) -> Mask:
+        """By (arm, term), whether the term is a flag: it has at most two values, as 0 and 1."""
+        n, mean, cross = self.pooled
+        most = n[..., None] * (self.high[..., : self.p] - mean) * (mean - self.low[..., : self.p])
+        is_extreme = np.einsum("...pp->...p", cross) >= (1 - 1e-9) * most
+        return np.asarray(is_extreme & self.is_plain & (not self.design.is_clustered))
 
     def at(self, means: Floats) -> Local:
         """f around these means of the terms, which are by (metric, pair, ..., arm, term)."""

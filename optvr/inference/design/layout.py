@@ -40,7 +40,10 @@ class Design:
         self.size_squares = self._totals(squares)
         # A stratum with one unit in an arm shows no variance of its own. A matched pair is one.
         self.is_thin: Mask = self.n.min(axis=2) < 2
-        self.shares: Floats = self.units.sum(axis=2) / self.units.sum(axis=(1, 2))[:, None]
+        self.precisions: Floats = self.units.prod(axis=2) / self.units.sum(axis=2)
+        is_by_size = scan.request.strata_weights == "size"
+        weights = self.units.sum(axis=2) if is_by_size else self.precisions
+        self.shares: Floats = weights / weights.sum(axis=1, keepdims=True)
         self.arm_sizes: Floats = self.n.sum(axis=1)
         self.gammas: Floats = self.n[..., 1] / self.n.sum(axis=2)
         self.gamma: Floats = self.arm_sizes[:, 1] / self.arm_sizes.sum(axis=1)
@@ -50,6 +53,16 @@ class Design:
         """What a message calls the control and the treatment."""
         is_drawn = self.scan.request.variant == RANDOM_ARM
         return tuple("a random arm" if is_drawn else f"the {name} arm" for name in ARM_NAMES)
+
+    @cached_property
+    def effective_sizes(self) -> Floats:
+        """By (pair, arm), how many equally weighted units would be as precise (Kish's number)."""
+        return np.asarray(1 / (self.shares[..., None] ** 2 / self.n).sum(axis=1))
+
+    @cached_property
+    def largest_cluster(self) -> float:
+        """A bound on the rows of any cluster."""
+        return float(2 ** (1 + max(cell.size_class for cell in self.scan.cells)) - 1)
 
     @cached_property
     def features(self) -> Moments:
@@ -83,7 +96,7 @@ class Design:
         return least.reshape(len(values), len(self.pairs), 2, -1)
 
     def weighted(self, means: Floats) -> Floats:
-        """Means by (metric, pair, stratum, ...), averaged over the strata by their sizes."""
+        """Means by (metric, pair, stratum, ...), averaged over the strata by their `shares`."""
         return np.asarray(np.einsum("js,mjs...->mj...", self.shares, means))
 
     def _totals(self, values: Floats | Ints) -> Floats:

@@ -6,43 +6,65 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from optvr.core.moments import Moments
 from optvr.core.rows import columns_of
 from optvr.core.scan import Label
 from optvr.inference import sandwich
-from optvr.inference.design.comparisons import Comparisons
-from optvr.inference.design.layout import ARM, FOLD
+from optvr.inference.design.comparisons import Comparisons, Index
+from optvr.inference.design.layout import ARM, FOLD, Design
 from optvr.inference.diagnose.checks import ALARM, verdict
 from optvr.inference.result import Check
 
 
 class Balance(NamedTuple):
-    """The covariate that differs most between two arms, with a Bonferroni p-value."""
+    """The column that differs most between two arms, with a Bonferroni p-value."""
 
-    covariate: str
+    column: str
     arm: Label
     pvalue: float
+    is_covariate: bool = True  # or else one that a metric lists as `fixed`
 
     def warning(self) -> str | None:
         """What a result should say of this difference, if it is beyond chance."""
         if self.pvalue >= ALARM:
             return None
+        subject = "The covariate `{}`" if self.is_covariate else "`{}` is listed as fixed, but"
+        harm = "; adjusting for such a covariate biases the estimate" * self.is_covariate
         return (
-            f"The covariate `{self.covariate}` differs between {self.arm!r} and control beyond "
-            f"chance (p = {self.pvalue:.2g}). Either the assignment is broken or the treatment "
-            "changed it; adjusting for such a covariate biases the estimate."
+            f"{subject.format(self.column)} differs between {self.arm!r} and control beyond chance "
+            f"(p = {self.pvalue:.2g}). Either the assignment is broken or the treatment changed "
+            f"it{harm}."
         )
 
 
-def balances_of(comparisons: Comparisons) -> Sequence[Balance | None]:
-    """Each pair's balance, or None where there is no feature or g to test."""
-    design, scan = comparisons.design, comparisons.design.scan
-    if scan.features:
-        names, arms = [f.column for f in scan.features], design.features.total(FOLD)
-    elif comparisons.low.shape[-1] > comparisons.p:
-        names = list(columns_of(scan.request.outcomes[comparisons.outcomes[0]].responses[-1]))
-        arms = comparisons.arms.at(slice(1)).columns(slice(-1, None))
-    else:
-        return [None] * len(design.pairs)
+def balances_of_design(design: Design) -> Sequence[Balance]:
+    """Each pair's balance in the features, if there are any. All its metrics share that."""
+    names = [feature.column for feature in design.scan.features]
+    return _balances(design, names, design.features.total(FOLD)) if names else []
+
+
+def balances_of(comparisons: Comparisons, shared: Sequence[Balance]) -> dict[Index, Balance]:
+    """Each comparison's worst balance: in the features, a given g, or its metric's fixed parts."""
+    design, balances = comparisons.design, dict[Index, Balance]()
+    if comparisons.low.shape[-1] > comparisons.p:
+        g = design.scan.request.outcomes[comparisons.outcomes[0]].responses[-1]
+        shared = _balances(
+            design, columns_of(g), comparisons.arms.at(slice(1)).columns(slice(-1, None))
+        )
+    for m, table in enumerate(comparisons.tables):
+        of_fixed: Sequence[Balance] = []
+        if table.aside and (fixed := table.aside.fixed):
+            cells = design.arranged([design.pick(table.aside.moments, np.array([*fixed.values()]))])
+            of_fixed = [
+                x._replace(is_covariate=False)
+                for x in _balances(design, [*fixed], cells.total(FOLD))
+            ]
+        for j, several in enumerate(zip(*filter(None, (shared, of_fixed)), strict=True)):
+            balances[m, j] = min(several, key=lambda balance: balance.pvalue)
+    return balances
+
+
+def _balances(design: Design, names: Sequence[str], arms: Moments) -> list[Balance]:
     gaps, both = np.diff(design.weighted(arms.mean)[0], axis=1)[:, 0], arms.total(ARM)
     in_one_fold = arms.reshape(*arms.n.shape, 1)
     welch = np.einsum("mjkpp->jp", sandwich.covariance_by_fold(design, in_one_fold))

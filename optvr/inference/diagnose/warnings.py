@@ -4,24 +4,31 @@ import numpy as np
 
 from optvr.core.arms import ARM_NAMES
 from optvr.core.errors import UndefinedError
+from optvr.core.moments import Mask
 from optvr.core.rows import columns_of, filters_among, outcomes_among
 from optvr.inference.adjust.adjustment import Adjustment
 from optvr.inference.design.comparisons import Comparisons, Index
-from optvr.inference.diagnose.shapes import DOUBT, warn_of_shapes
+from optvr.inference.diagnose.dominance import Dominance
+from optvr.inference.diagnose.shapes import DOUBT, warn_of_events
 from optvr.inference.linearize.contrast import Contrast, imbalance_of, magnitude
 from optvr.inference.linearize.exact import exact_means
+from optvr.inference.linearize.signs import range_of_rows
 from optvr.inference.sandwich import SIGNS
 
 _FEW_UNITS = 20
-_POLE_ERRORS = 4
+_FEW_EQUAL_CLUSTERS = 3  # The jackknife answers for any that are less unequal than that.
+_MOST_WASTE = 1.5  # times the variance
+_POLE_ERRORS, _BASELINE_ERRORS = 4, 2.5
 _FILTER_Z = 2.81  # p = 0.005
 _MOST_BEND = 0.5  # standard errors
 
 
-def add_warnings(plain: Contrast, adjustment: Adjustment | None) -> None:
-    comparisons = plain.comparisons
+def add_warnings(plain: Contrast, adjustment: Adjustment | None, dominance: Dominance) -> None:
+    comparisons, contrast = plain.comparisons, adjustment.contrast if adjustment else plain
     _warn_of_sizes(comparisons)
-    warn_of_shapes(plain, adjustment.contrast if adjustment else None)
+    _warn_of_weights(comparisons)
+    warn_of_events(comparisons, dominance.is_dominated)
+    dominance.warn(contrast)
     _warn_of_poles(plain)
     for m in range(len(comparisons.metrics)):
         _warn_of_columns(plain, m)
@@ -72,12 +79,32 @@ def _warn_of_sizes(comparisons: Comparisons) -> None:
     design = comparisons.design
     rows = "clusters" if design.is_clustered else "units"
     worths = design.units.sum(axis=1) ** 2 / design.size_squares.sum(axis=1)
-    for name, n, worth in zip(design.arm_names, design.arm_sizes.T, worths.T, strict=True):
+    sizes = design.arm_sizes.T, design.effective_sizes.T, worths.T
+    for name, n, effective, worth in zip(design.arm_names, *sizes, strict=True):
         few = f"{name.capitalize()} has only {{:.0f}} {rows}, {DOUBT}."
         comparisons.warn(n < _FEW_UNITS, few, n)
+        weighted = (
+            f"With the strata's weights, the {{:.0f}} {rows} of {name} are worth only {{:.0f}}"
+        )
+        is_light = (n >= _FEW_UNITS) & (effective < _FEW_UNITS - 0.5)
+        comparisons.warn(is_light, f"{weighted}, {DOUBT}.", n, effective)
         unequal = f"A few large clusters dominate {name}: its {{:.0f}} are worth {{:.0f}} of equal"
-        is_unequal = (n >= _FEW_UNITS) & (worth < _FEW_UNITS / 2)
+        is_unequal = (n >= _FEW_UNITS) & (worth < _FEW_EQUAL_CLUSTERS)
         comparisons.warn(is_unequal, f"{unequal} size, {DOUBT}.", n, worth)
+
+
+def _warn_of_weights(comparisons: Comparisons) -> None:
+    """Weights by size give a stratum with one tiny arm far more say than its data has."""
+    design = comparisons.design
+    waste = (design.shares**2 / design.precisions).sum(axis=1) * design.precisions.sum(axis=1)
+    comparisons.warn(
+        waste >= _MOST_WASTE,
+        "The strata have very different shares treated, so weights by size waste {:.0%} of the "
+        'data. With strata_weights="precision" (--strata-weights precision), the error would be '
+        "about {:.1f} times smaller. The effect is then weighted towards the evenly split strata.",
+        1 - 1 / waste,
+        np.sqrt(waste),
+    )
 
 
 def _warn_of_poles(plain: Contrast) -> None:
@@ -87,7 +114,12 @@ def _warn_of_poles(plain: Contrast) -> None:
         return
     variances = np.einsum("mjskk->mjk", plain.covariance(point.pole_slopes))
     errors = np.abs(point.poles) / np.sqrt(variances)
-    is_near = (errors < _POLE_ERRORS) & comparisons.is_valid[..., None]
+    # Fieller's interval allows for a baseline near 0, until it has no bounds at all.
+    is_fieller = comparisons.p == 1 and comparisons.recipe.ratio_factor
+    is_near = errors < (_BASELINE_ERRORS if is_fieller else _POLE_ERRORS)
+    is_near &= (comparisons.is_valid & ~plain.is_log)[..., None]
+    if is_near.any():
+        is_near &= _can_be_crossed(plain)
     for m, j, pole in np.argwhere(is_near).tolist() if divides is None else ():
         is_near[m, j, pole] = _is_singular(comparisons, (m, j), pole)
     first = *np.indices(comparisons.shape), is_near.argmax(axis=-1)
@@ -112,6 +144,16 @@ def _warn_of_poles(plain: Contrast) -> None:
     )
 
 
+def _can_be_crossed(plain: Contrast) -> Mask:
+    """By pole, whether a sample could lie on its other side. A mean of amounts is never below 0."""
+    comparisons, slopes = plain.comparisons, plain.point.pole_slopes
+    low, high = (end[:, :, None, None] for end in range_of_rows(comparisons))
+    moves = [slopes * (end - comparisons.means[:, :, None]) for end in (low, high)]
+    least, most = (plain.point.poles + x(*moves).sum(axis=(3, 4)) for x in (np.minimum, np.maximum))
+    slack = 1e-9 * (most - least)
+    return np.asarray((least < -slack) & (most > slack))
+
+
 def _is_singular(comparisons: Comparisons, index: Index, pole: int) -> bool:
     """Whether an opaque f is undefined where one of the means, control first, is 0."""
     mu1, mu0 = exact_means(comparisons, index, comparisons.means)
@@ -128,11 +170,16 @@ def _warn_of_columns(plain: Contrast, m: int) -> None:
     comparisons, scan = plain.comparisons, plain.comparisons.design.scan
     responses, is_its = comparisons.responses[m], comparisons.of_metric(m)
     read = {name for expr in outcomes_among(responses) for name in columns_of(expr)}
+    read -= set(comparisons.metrics[m].definition.fixed)
     used = {feature.column for feature in scan.features}
     both = "`{}` is both a covariate and part of an outcome. That is valid only if the treatment "
     unused = "The covariate `{}` was not used: none of its values is common enough."
     for name in (name for name in scan.request.covariates if name in read or name not in used):
-        comparisons.warn(is_its & (name in read), both + "cannot change it.", name)
+        comparisons.warn(
+            is_its & (name in read),
+            both + "cannot change it. If so, list it as `fixed` in the spec.",
+            name,
+        )
         comparisons.warn(is_its & (name not in used), unused, name)
     for condition in filters_among(responses):
         term = responses.index(condition)

@@ -14,7 +14,7 @@ DEFAULT_PLANNED_N = 10_000
 Ends = tuple[float, float]
 
 
-def critical_values(df: Floats, n: Floats, options: Options, alpha: Floats | float) -> Floats:
+def critical_values(df: Floats, n: Floats, options: Options, alpha: float) -> Floats:
     """What a test statistic must reach at the level alpha, with `n` randomized in the two arms."""
     if not options.always_valid:
         return np.asarray(-special.stdtrit(df, alpha / sides_of(options)))
@@ -25,7 +25,7 @@ def critical_values(df: Floats, n: Floats, options: Options, alpha: Floats | flo
 
 
 @np.errstate(all="ignore")
-def bounds(each: Sequence[Pivot], options: Options, alpha: Floats | float) -> list[Ends]:
+def bounds(each: Sequence[Pivot], options: Options, alpha: float) -> list[Ends]:
     """Each comparison's interval, at a level that need not be the options' own."""
     if not each:
         return []
@@ -37,7 +37,7 @@ def bounds(each: Sequence[Pivot], options: Options, alpha: Floats | float) -> li
 
 
 @np.errstate(all="ignore")
-def pvalues(each: Sequence[Pivot], options: Options) -> list[float | None]:
+def pvalues_of(each: Sequence[Pivot], options: Options) -> list[float | None]:
     """Each comparison's p-value, which is never 0, or None where its metric has no null value."""
     if not each:
         return []

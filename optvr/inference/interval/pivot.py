@@ -15,6 +15,7 @@ import numpy as np
 from optvr.core.moments import Floats, Mask
 from optvr.inference.interval.ellipsoid import Ellipsoid, ellipsoids
 from optvr.inference.linearize.contrast import Contrast
+from optvr.inference.skew.quantiles import leaning, straightened
 
 # Far from the estimate, a t statistic levels off although the evidence does not. So unless a
 # denominator's sign is in doubt, the error grows no more than this many times.
@@ -25,10 +26,11 @@ class Pivot(NamedTuple):
     """The test of any value of an effect, as arrays over comparisons or, once `split`, for one.
 
     `effect` and `variance` are on the metric's scale. The interval reaches out from both `effect`
-    and `anchor`, which differ only where a user's h departs from the default estimate. With a
+    and `anchor`, which differ only where there is a second reading of the effect. With a
     `log_factor` k, the scale is that of log(R) for an effect of `null` + k (R - 1). On that scale,
     growth(d) = 1 + 2 `cross` d + `square` d^2, up to `most_growth` squared. An `ellipsoid` takes
-    the place of all that. `n` counts what was randomized.
+    the place of all that. `n` counts what was randomized. The leans are the skewness by which each
+    end reaches further, or less far.
     """
 
     effect: Floats
@@ -43,6 +45,8 @@ class Pivot(NamedTuple):
     cross: Floats
     square: Floats
     most_growth: Floats
+    lower_lean: Floats
+    upper_lean: Floats
     ellipsoid: Any  # an `Ellipsoid`, or None
 
     @classmethod
@@ -66,19 +70,21 @@ class Pivot(NamedTuple):
         tested = np.where(is_past_peak, -1 / self.cross, distance)
         growth = np.sqrt(np.maximum(1 + 2 * self.cross * tested + self.square * tested**2, 1e-16))
         size = np.maximum(np.abs(tested) / growth, np.abs(distance) / self.most_growth) / self.error
-        z = -np.sign(distance) * size
+        lean = np.where(distance < 0, self.lower_lean, self.upper_lean)
+        z = -np.sign(distance) * straightened(size, lean)
         for i in self._inverted():
             z[i] = self.ellipsoid[i].z(null[i])
         return np.asarray(z)
 
     def bounds(self, critical: Floats) -> tuple[Floats, Floats]:
         """The nearest values on either side whose test statistic reaches the critical value."""
-        margin, k, sides = critical * self.error, self.log_factor, np.array([[-1], [1]])
+        margin = self.error * leaning(critical, np.array([self.lower_lean, self.upper_lean]))
+        k, sides = self.log_factor, np.array([[-1], [1]])
         # The reach d solves d^2 = margin^2 growth(d).
         room = np.sqrt(1 + margin**2 * (self.cross**2 - self.square)) - sides * margin * self.cross
         reach = np.fmin(np.where(room > 0, margin / room, np.inf), margin * self.most_growth)
         # Fieller's set has no bounds where the denominator does not differ significantly from 0.
-        reach[:, np.isinf(self.most_growth) & (self.square * margin**2 >= 1)] = np.inf
+        reach[np.isinf(self.most_growth) & (self.square * margin**2 >= 1)] = np.inf
         ends = self._centres() + sides * reach
         lower, upper = np.where(k, self.null + k * np.expm1(np.sign(k) * ends), ends)
         for i in self._inverted():
@@ -92,11 +98,16 @@ class Pivot(NamedTuple):
         return [i for i, ellipsoid in enumerate(self.ellipsoid) if ellipsoid]
 
 
-def pivot_of(contrast: Contrast, plain: Contrast) -> Pivot:
-    """The pivot of a contrast. `plain` is the unadjusted one, and may be `contrast` itself."""
+def pivot_of(
+    contrast: Contrast, plain: Contrast, leans: Floats, pull: Floats | float = 0.0
+) -> Pivot:
+    """The pivot of a contrast. `plain` is the unadjusted one, and may be `contrast` itself.
+
+    `leans` are by side. The interval also reaches out from a point at the distance `pull`.
+    """
     comparisons, point, effect = contrast.comparisons, contrast.point, contrast.effect
     recipe, k = comparisons.recipe, comparisons.recipe.ratio_factor or 0.0
-    left = 1.0 if contrast is plain else contrast.variance / plain.variance_of(point.v)
+    left = 1.0 if contrast is plain else contrast.variance / plain.variance_at(point.v)
     # Calibration adds no variance at the means where it was done, and the final ones are close.
     left = np.minimum(left, 1) if contrast.is_corrected else left
     contrast = replace(contrast, is_log=contrast.is_log & (recipe.ratio(effect) > 0))
@@ -106,19 +117,23 @@ def pivot_of(contrast: Contrast, plain: Contrast) -> Pivot:
         gap = effect - point.value
         at_point, cross = at_point + gap * (2 * cross + gap * square), cross + gap * square
     inflation = contrast.variance / contrast.variance_of(point.v)
+    anchor = point.value if contrast.is_corrected else effect
+    anchor = anchor + np.where(contrast.is_log & (recipe.ratio(anchor + pull) <= 0), 0, pull)
     fields = (
         effect,
-        point.value if contrast.is_corrected else effect,
+        anchor,
         contrast.variance,
         left,
         contrast.df,
         comparisons.design.arm_sizes.sum(axis=1),
-        np.nan if recipe.null_value is None else recipe.null_value,
+        np.where(comparisons.is_tested, recipe.null_value or 0, np.nan),
         k * contrast.is_log,
         np.sqrt(inflation * at_point),
         cross / at_point,
         square / at_point,
         np.where(is_fieller, np.inf, _MOST_GROWTH),
+        leans[..., 0],
+        leans[..., 1],
         ellipsoids(contrast, inflation),
     )
     return Pivot(*(np.broadcast_to(field, comparisons.shape) for field in fields))

@@ -54,6 +54,10 @@ class Contrast:
         """The variance of one adjusted sum of the means, with `v` by (arm, term)."""
         return np.asarray(self.covariance(v[:, :, None]).sum(axis=2)[..., 0, 0])
 
+    def variance_at(self, v: Floats) -> Floats:
+        """What `variance` would be with these v's. What was added to it keeps its proportion."""
+        return self.variance_of(v) * (self.variance / self.variance_of(self.point.v))
+
     def scaled_v(self, local: Local) -> Floats:
         """The v's of the effect on its interval's scale, which rises with the effect."""
         steepness = np.abs(self.comparisons.recipe.slope(local.value))

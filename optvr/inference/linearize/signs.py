@@ -17,7 +17,7 @@ def keeps_sign(comparisons: Comparisons, asked: Mask) -> Mask:
     keeps, recipe = asked.copy(), comparisons.recipe
     if not asked.any():
         return keeps
-    low, high = (end[asked][:, None] for end in _range_of_rows(comparisons))
+    low, high = (end[asked][:, None] for end in range_of_rows(comparisons))
     one_high = np.vstack([np.zeros(comparisons.p), np.eye(comparisons.p)[comparisons.is_plain]])
     ends = np.where(np.unique(np.vstack([one_high, 1 - one_high]), axis=0), high, low)
     corners = np.stack([ends[..., list(parts)].prod(-1) for parts in recipe.kernel.factors], -1)
@@ -28,7 +28,7 @@ def keeps_sign(comparisons: Comparisons, asked: Mask) -> Mask:
     return keeps
 
 
-def _range_of_rows(comparisons: Comparisons) -> tuple[Floats, Floats]:
+def range_of_rows(comparisons: Comparisons) -> tuple[Floats, Floats]:
     """Values that each term is known to reach, downwards and upwards, in either arm.
 
     With clusters, a table has the extremes of their totals, and their sizes to a factor of two.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby, islice
 
 import numpy as np
@@ -14,6 +14,7 @@ from optvr.backends.sql.decode import rows_to_scan
 from optvr.backends.sql.dialect import Row, Sql, double, ref, string
 from optvr.backends.sql.layout import Layout
 from optvr.backends.sql.merge import merge_scans
+from optvr.backends.sql.models.powers import PowersQuery
 from optvr.backends.sql.models.stack import (
     StackSql,
     Stages,
@@ -26,12 +27,13 @@ from optvr.backends.sql.table import TableSql, values_lookup
 from optvr.backends.sql.units import indicator, unit_columns
 from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
-from optvr.core.moments import Moments
+from optvr.core.moments import Floats, Ints, Moments
 from optvr.core.request import Outcome
 from optvr.core.rows import Column, RowExpr
 from optvr.core.scan import Scan
 from optvr.learners.base import Output
-from optvr.learners.model import Model
+from optvr.learners.model import Model, Reducer
+from optvr.learners.residuals import PowerReducer, Residuals
 from optvr.learners.stack import Stack
 
 _MOST_LEVELS = 2000  # of a high-cardinality covariate that get a mean of their own
@@ -51,25 +53,36 @@ class Applied:
     levels: Mapping[str, Mapping[float, str]]
     fetch: Callable[[exp.Select], Sequence[Row]]
 
-    def moments(self, model: Model) -> Moments:
+    def reduce(self, reducer: Reducer | PowerReducer) -> list[Moments] | list[Floats]:
+        """What the reducer would give for all the rows."""
+        if isinstance(reducer, Reducer):
+            return [self._moments(model) for model in reducer.models]
+        return [sums for both in reducer.residuals.items() for sums in self._power_sums(*both)]
+
+    def queries(self, reducer: PowerReducer) -> Iterator[exp.Select]:
+        """Those that `reduce` will fetch."""
+        for both in reducer.residuals.items():
+            for _, query in self._power_queries(*both):
+                yield from (select for select, _ in query.selects())
+
+    def _moments(self, model: Model) -> Moments:
         """What `Model.reduce` gives for the whole table, but for products of different targets."""
-        d, clustered = len(self.scan.features), self.scan.request.cluster is not None
-        starts = model.starts(d)
-        n, width = self.scan.tables[0].moments.n[model.cells], starts[-1] + clustered
+        n, cluster = self.scan.tables[0].moments.n[model.cells], self.scan.request.cluster
+        width = model.starts(len(self.scan.features))[-1] + (cluster is not None)
         mean, cross = np.zeros((len(n), width)), np.zeros((len(n), width, width))
         for targets, stages in self._statements(model):
-            found = self._scan(model, targets, stages)
-            for target, table in zip(targets, found.tables, strict=True):
-                outputs = (d + model.outputs.index(key) for key in _outputs(model, target))
-                terms = range(starts[target], starts[target + 1])
-                places = np.array([*range(d), *outputs, *terms, *[width - 1] * clustered])
-                own = table.moments.at(model.cells)
-                mean[:, places], cross[:, places[:, None], places] = own.mean, own.cross
+            tables = self._scan(model, targets, stages).tables
+            for target, table in zip(targets, tables, strict=True):
+                places, cells = (
+                    np.array(self._columns(model, target)),
+                    table.moments.at(model.cells),
+                )
+                mean[:, places], cross[:, places[:, None], places] = cells.mean, cells.cross
         return Moments(n, mean, cross)
 
     def _statements(self, model: Model) -> Iterator[tuple[list[int], Stages]]:
         """As many targets at a time as fit in one query."""
-        targets, together = list[int](), _Formulas()
+        targets, together = [] if model.outputs else list(range(len(model.terms))), _Formulas()
         for target in dict.fromkeys(key.target for key in model.outputs):
             detail = 1.0
             while not self._fits(own := self._formulas(model, target, detail)):
@@ -99,9 +112,51 @@ class Applied:
             for column, formula in StackSql(stack, target, origins, keys, detail).stages().items()
         }
 
-    def _scan(self, model: Model, targets: Sequence[int], stages: Stages) -> Scan:
+    def _power_sums(self, model: Model, residuals: Sequence[Residuals]) -> list[Floats]:
+        sums = dict[int, Floats]()
+        for places, query in self._power_queries(model, residuals):
+            sums.update(zip(places, query.sums(self.fetch), strict=True))
+        return [sums[place] for place in range(len(residuals))]
+
+    def _power_queries(
+        self, model: Model, residuals: Sequence[Residuals]
+    ) -> Iterator[tuple[list[int], PowersQuery]]:
+        """Each query, with the places of the residuals that it serves."""
+        for targets, stages in self._statements(model):
+            layout, origins = self._layout(model, targets)
+            served = {
+                place: one._replace(columns=self._in_vector(model, layout, targets, one))
+                for place, one in enumerate(residuals)
+                if one.target in targets
+            }
+            units = partial(self._units, model, layout, stages)
+            if served:
+                query = PowersQuery(
+                    self.scan, layout, self.table, origins, units, [*served.values()]
+                )
+                yield list(served), query
+
+    def _in_vector(
+        self, model: Model, layout: Layout, targets: Sequence[int], residuals: Residuals
+    ) -> Ints:
+        """Where the residuals' columns are in the layout's vector."""
+        outcome = layout.request.outcomes[targets.index(residuals.target)]
+        columns = self._columns(model, residuals.target)
+        places = dict(zip(columns, layout.places_of(outcome), strict=True))
+        return np.array([places[column] for column in residuals.columns])
+
+    def _columns(self, model: Model, target: int) -> list[int]:
+        """The model's columns that a target's table has, in that table's order."""
+        d, starts = len(self.scan.features), model.starts(len(self.scan.features))
+        outputs = (d + model.outputs.index(key) for key in _outputs(model, target))
+        size = [starts[-1]] * (self.scan.request.cluster is not None)
+        return [*range(d), *outputs, *range(starts[target], starts[target + 1]), *size]
+
+    def _layout(self, model: Model, targets: Sequence[int]) -> tuple[Layout, dict[str, float]]:
+        """The layout with these targets' outputs as responses, and the scan's origins for it."""
         scan, outcomes = self.scan, tuple(self._outcome(model, target) for target in targets)
-        request = replace(scan.request, outcomes=outcomes, drops_by_outcome=False)
+        folds = scan.request.folds if model.outputs else 1
+        request = replace(scan.request, outcomes=outcomes, folds=folds, drops_by_outcome=False)
         layout = Layout(request, scan.features)
         known = {
             response: float(origin)
@@ -115,16 +170,17 @@ class Applied:
         origins |= {
             covariate_origin(layout, f.column): f.origin for f in scan.features if f.kind == "value"
         }
-        units = self._units(model, layout, stages)
+        return layout, origins
+
+    def _scan(self, model: Model, targets: Sequence[int], stages: Stages) -> Scan:
+        layout, origins = self._layout(model, targets)
+        units = self._units(model, layout, stages, {})
         rows = self.fetch(aggregate_query(layout, self.table, origins, units=units))
-        found = (
-            merge_scans([rows_to_scan(layout, rows, origins, self.table.spellings)])
-            if rows
-            else None
-        )
-        if not found or found.cells != scan.cells or (found.units != scan.units).any():
+        parts = [rows_to_scan(layout, rows, origins, self.table.spellings)] if rows else []
+        scan = merge_scans(parts) if parts else None
+        if not scan or scan.cells != self.scan.cells or (scan.units != self.scan.units).any():
             raise DataError(CHANGED)
-        return found
+        return scan
 
     def _outcome(self, model: Model, target: int) -> Outcome:
         own = self.scan.request.outcomes[model.terms[target].outcome]
@@ -132,14 +188,21 @@ class Applied:
         first = tuple((len(own.responses) + k,) for k in range(len(outputs)))
         return Outcome(own.name, own.responses + outputs, first + own.factors)
 
-    def _units(self, model: Model, layout: Layout, stages: Stages) -> exp.Select:
+    def _units(
+        self, model: Model, layout: Layout, stages: Stages, more: Mapping[str, Sql]
+    ) -> exp.Select:
+        """The query's first step, with the model's outputs and with `more` columns."""
         table, dialect = self.table, self.table.dialect
         outputs = {
             f"response_{layout.responses.index(response)}": ref(output_column(key))
             for key in model.outputs
             if (response := _response(key)) in layout.responses
         }
-        first = {k: v for k, v in unit_columns(layout, table).items() if k not in outputs}
+        first = {k: v for k, v in unit_columns(layout, table).items() if k not in outputs} | {
+            **more
+        }
+        if not model.outputs:
+            return table.select(first)
         if isinstance(layout.request.folds, str):
             first["fold_key"] = table.text(layout.request.folds)
         for place, (name, texts) in enumerate(self._listed.items() if model.inputs.keyed else ()):

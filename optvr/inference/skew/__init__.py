@@ -1,0 +1,1 @@
+"""Even tails for skewed residuals, where the two arms' skews do not cancel."""
