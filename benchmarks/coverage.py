@@ -1,10 +1,10 @@
 """How often the 95% interval lies below the truth, how often above, and how often it warns.
 
-The first table has the designs of `benchmarks/designs.py`, with their root mean square errors. The
-second has the metrics in `metric_specs/`,
-on outcomes that are skewed and curved in three covariates. Its large effect raises
-the mean by about 40%, differs between units, and changes the spread, the correlation and the trend.
-The truth there is f at the means of 4 million units, each drawn under both arms.
+The first table has the designs of `benchmarks/designs.py`, with their widths and root mean square
+errors. The second has the metrics in `metric_specs/`, on outcomes that are skewed and curved in
+three covariates. Its large effect raises the mean by about 40%, differs between units, and changes
+the spread, the correlation and the trend. The truth there is f at the means of 4 million units,
+each drawn under both arms.
 """
 
 from __future__ import annotations
@@ -18,9 +18,12 @@ from scipy.special import expit
 
 import optvr
 from benchmarks.designs import DESIGNS
-from benchmarks.harness import options, print_table, simulate
+from benchmarks.harness import options, print_table, simulate, workers
 from benchmarks.worlds import ARMS, DAYS
+from optvr.inference.diagnose.shapes import DOUBT
 
+MOST = 0.035  # in each tail
+BATCH = 100  # runs
 COVARIATES = ["x0", "x1", "x2"]
 CASES = list(product([0.5, 0.1], [0.0, 1.0]))  # treated share, size of the effect
 
@@ -58,15 +61,28 @@ def truths(names: tuple[str, ...], effect: float) -> list[float]:
 
 
 def errors(result: optvr.Result, truth: float) -> list[float]:
-    """Whether the interval is below the truth, is above it and warns, and the squared error."""
+    """Whether the interval is below the truth, is above it and warns; the squared error; the width
+    over a normal interval's with the same error; and whether a warning doubts the interval."""
     if result.reason:
-        return [False, False, True, 0]
+        return [False, False, True, 0, np.nan, True]
     misses = result.ci_upper < truth, result.ci_lower > truth
-    return [*misses, bool(result.warnings), (result.effect - truth) ** 2]
+    width = (result.ci_upper - result.ci_lower) / (2 * 1.96 * result.std_error or np.nan)
+    doubts = any(DOUBT in warning for warning in result.warnings)
+    return [*misses, bool(result.warnings), (result.effect - truth) ** 2, width, doubts]
 
 
-def of_design(name: str, learner: str, seed: int) -> list[float]:
-    return errors(DESIGNS[name].run(seed, learner), DESIGNS[name].truth)
+def of_design(name: str, learner: str, batch: int) -> list[list[float]]:
+    design = DESIGNS[name]
+    results = design.runs(range(BATCH * batch, BATCH * (batch + 1)), learner)
+    return [errors(result, design.true_effect) for result in results]
+
+
+def design_row(name: str, figures: np.ndarray) -> list[object]:
+    """A design is marked if a tail exceeds 3.5% by over two Monte Carlo standard errors."""
+    means, most = figures.mean(axis=0), MOST + 2 * np.sqrt(MOST * (1 - MOST) / len(figures))
+    width, error = f"{np.nanmedian(figures[:, 4]):.2f}", f"{means[3] ** 0.5:.3g}"
+    mark = "not cured" * bool(means[:2].max() > most)
+    return [name, *percentages(means), f"{means[5]:.0%}", width, error, mark]
 
 
 def of_metrics(
@@ -85,11 +101,11 @@ def percentages(shares: np.ndarray) -> list[str]:
 def main() -> None:
     given = options(learner="linear", designs=[""], metrics=["all"], rows=20_000, runs=2000)
     chosen = [name for name in DESIGNS if any(part in name for part in given.designs)]
-    rates = (np.mean(simulate(partial(of_design, n, given.learner), given.runs), 0) for n in chosen)
-    rows = (
-        [n, *percentages(means), means[3] ** 0.5] for n, means in zip(chosen, rates, strict=True)
-    )
-    print_table(["design", "below", "above", "warns", "error"], rows)
+    with workers() as pool:
+        batches = range(given.runs // BATCH)
+        each = (pool.map(partial(of_design, name, given.learner), batches) for name in chosen)
+        rows = map(design_row, chosen, (np.concatenate(list(figures)) for figures in each))
+        print_table(["design", "below", "above", "warns", "doubts", "width", "error", ""], rows)
     if not metrics(names := tuple(given.metrics)):
         return
     columns = []

@@ -2,27 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, stats
 
 import optvr
+from benchmarks.draws import (
+    MEAN_SPENDING,
+    Columns,
+    Generator,
+    accounts,
+    additive_geos,
+    clusters,
+    counts,
+    customers,
+    events,
+    heavier_tail,
+    hidden_skew,
+    lognormal,
+    lognormal_sizes,
+    normal,
+    one_giant,
+    paired_geos,
+    ramp_up,
+    retail_table,
+    shops,
+    skewed_shops,
+    skewed_sizes,
+    spending,
+    strata,
+)
 from benchmarks.worlds import ARMS
-
-Generator = np.random.Generator
-Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Design:
+    """`truth` may be a function that works it out, as from real data."""
+
     name: str
     draw: Callable[[Generator], Columns]
     effect: str = "difference"
-    truth: float = 0.0
+    truth: float | Callable[[], float] = 0.0
     statistic: str = "mean(y)"
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -30,126 +55,59 @@ class Design:
     def metric(self) -> optvr.Metric:
         return optvr.compile_metric({"statistic": self.statistic, "effect": self.effect})
 
+    @cached_property
+    def true_effect(self) -> float:
+        return self.truth() if callable(self.truth) else self.truth
+
     def run(self, seed: int, learner: str = "linear") -> optvr.Result:
-        """Every column whose name begins with x is a covariate."""
-        frame = pd.DataFrame(self.draw(np.random.default_rng(seed)))
-        settings = {"covariates": [name for name in frame if name.startswith("x")], "seed": seed}
+        return self._analyze(self._table(seed), learner=learner, seed=seed)[0]
+
+    def runs(self, seeds: Sequence[int], learner: str = "linear") -> list[optvr.Result]:
+        """The linear learner analyzes each segment by itself, so many runs can share a call. A cap
+        or another learner's model would be shared among them."""
+        if learner != "linear" or "cap" in self.statistic:
+            return [self.run(seed, learner) for seed in seeds]
+        frame = pd.concat([self._table(seed).assign(run=seed) for seed in seeds])
+        if "shop" in frame:
+            frame["shop"] += 10_000 * frame.run
+        return list(self._analyze(frame, learner=learner, by="run"))
+
+    def _table(self, seed: int) -> pd.DataFrame:
+        return pd.DataFrame(self.draw(np.random.default_rng(seed)))
+
+    def _analyze(self, frame: pd.DataFrame, **options: Any) -> optvr.Results:
+        covariates = [name for name in frame if name.startswith("x")]
         return optvr.analyze(
-            frame, self.metric, **ARMS, **settings, learner=learner, **self.options
-        )[0]
+            frame, self.metric, **ARMS, covariates=covariates, **options, **self.options
+        )
 
 
-def _arms(control: int, treated: int) -> np.ndarray:
-    return np.repeat([0, 1], [control, treated])
+def _spending(control: int, treated: int, lift: float, by: str = "amounts") -> list[Design]:
+    """As a difference and as a lift."""
+    split = f"{treated / (control + treated):.0%} of {control + treated:,} treated"
+    name = f"spending, {split}, {lift:+.0%}" + f" by {by}" * bool(lift)
+    draw = partial(spending, control, treated, lift=lift, by=by)
+    return [
+        Design(name, draw, truth=lift * MEAN_SPENDING),
+        Design(f"{name}, lift", draw, "lift", lift),
+    ]
 
 
-def normal(
-    control: int, treated: int, rng: Generator, mean: float = 10, shift: float = 0, width: int = 0
-) -> Columns:
-    """The first covariate explains half of the variance, and any others nothing."""
-    arm = _arms(control, treated)
-    x = rng.normal(size=(width + 1, len(arm)))
-    y = mean + shift * arm + (x[0] + rng.normal(size=len(arm))) / np.sqrt(2)
-    return {"arm": arm, "y": y, **{f"x{j}": x[j] for j in range(width)}}
+def _retail(table: str, count: int | None, share: float, lift: float) -> list[Design]:
+    name = f"retail, {table}, {share:.0%} of {count or 'all'} treated, {lift:+.0%}"
+    draw = partial(customers, table, count, share, lift=lift)
+    return [
+        Design(name, draw, truth=lambda: lift * retail_table(table)["y"].mean()),
+        Design(f"{name}, lift", draw, "lift", lift),
+    ]
 
 
-def events(control: int, treated: int, rate: float, rng: Generator, lift: float = 0) -> Columns:
-    arm = _arms(control, treated)
-    return {"arm": arm, "y": rng.random(len(arm)) < rate * (1 + lift * arm)}
-
-
-def lognormal(control: int, treated: int, sigma: float, rng: Generator) -> Columns:
-    arm = _arms(control, treated)
-    return {"arm": arm, "y": rng.lognormal(0, sigma, len(arm))}
-
-
-def spending(control: int, treated: int, rng: Generator, lift: float = 0) -> Columns:
-    """One unit in ten buys, for exp(3 + 1.2 z)."""
-    arm = _arms(control, treated)
-    y = (rng.random(len(arm)) < 0.1) * rng.lognormal(3, 1.2, len(arm))
-    return {"arm": arm, "y": y * (1 + lift * arm)}
-
-
-def counts(size: int, rate: float, rng: Generator) -> Columns:
-    """A covariate is an earlier count of the same unit."""
-    earlier, y = rng.poisson(rng.exponential(rate, 2 * size), (2, 2 * size))
-    return {"arm": _arms(size, size), "y": y, "x": earlier}
-
-
-def clusters(
-    sizes: Callable[[Generator], np.ndarray],
-    rng: Generator,
-    correlation: float = 0.2,
-    covariate: bool = False,
-) -> Columns:
-    """A covariate is the cluster's own, and explains half of what its rows share."""
-    control, treated = sizes(rng), sizes(rng)
-    arms = _arms(len(control), len(treated))
-    shop = np.repeat(np.arange(len(arms)), np.append(control, treated))
-    known, unknown = rng.normal(size=(2, len(arms)))[:, shop]
-    y = np.sqrt(correlation / 2) * (known + unknown)
-    y += 10 + np.sqrt(1 - correlation) * rng.normal(size=len(shop))
-    return {"arm": arms[shop], "shop": shop, "y": y, **({"x": known} if covariate else {})}
-
-
-def skewed_sizes(count: int, rng: Generator) -> np.ndarray:
-    return np.ceil(20 * rng.lognormal(size=count)).astype(int)
-
-
-def one_giant(rng: Generator) -> np.ndarray:
-    return np.append(np.full(49, 10), 490)
-
-
-def strata(count: int, size: int, rng: Generator, width: int = 0) -> Columns:
-    """One unit of each stratum is treated."""
-    columns, block = normal(count * size, 0, rng, width=width), np.repeat(range(count), size)
-    arm = (np.arange(count * size) % size == 0).astype(int)
-    y = columns["y"] + rng.normal(size=count)[block] + arm * rng.normal(1, 0.5, count)[block]
-    return {**columns, "arm": arm, "y": y, "block": block}
-
-
-def lognormal_sizes(
-    count: int, sigma: float, noise: float, rng: Generator, lift: float = 0, share: float = 0.5
-) -> Columns:
-    """The covariate is exp(8 + sigma z), and the outcome is that times exp(noise z')."""
-    arm, x = (
-        _arms(count - (treated := round(share * count)), treated),
-        rng.lognormal(8, sigma, count),
-    )
-    return {"arm": arm, "x": x, "y": x * rng.lognormal(0, noise, count) * (1 + lift * arm)}
-
-
-def accounts(count: int, rng: Generator, lift: float = 0) -> Columns:
-    """Heavy-tailed accounts keep their own rate y / z. The covariates are y and z from before."""
-    size, rate = rng.lognormal(3, 2, count), rng.lognormal(0, 0.4, count)
-    arm, z = _arms(count // 2, count // 2), size * rng.lognormal(0, 0.1, count)
-    y = z * rate * rng.lognormal(0, 0.05, count) * (1 + lift * arm)
-    return {"arm": arm, "x0": size, "x1": size * rate, "y": y, "z": z}
-
-
-def shops(count: int, rng: Generator, lift: float = 0) -> Columns:
-    """Clusters of 1 to 11 rows, whose levels are exp(1.3 z)."""
-    shop = np.repeat(np.arange(count), rng.integers(1, 12, count))
-    x = rng.lognormal(0, 1.3, count)[shop] * rng.lognormal(0, 0.3, len(shop))
-    y = x * rng.lognormal(0, 0.03, count)[shop] * rng.lognormal(0, 0.05, len(shop))
-    return {"arm": shop % 2, "shop": shop, "x": x, "y": y * (1 + lift * (shop % 2))}
-
-
-def paired_geos(pairs: int, rng: Generator, lift: float = 0) -> Columns:
-    """Geos of size exp(1.3 z), matched on a rough measure of it."""
-    x = rng.lognormal(8, 1.3, 2 * pairs)
-    x = x[np.argsort(x * rng.lognormal(0, 0.4, 2 * pairs))]
-    arm = rng.permuted(np.tile([0, 1], (pairs, 1)), axis=1).ravel()
-    y = x * rng.lognormal(0, 0.05, 2 * pairs) * (1 + lift * arm)
-    return {"arm": arm, "block": np.arange(2 * pairs) // 2, "x": x, "y": y}
-
-
-def additive_geos(count: int, rng: Generator) -> Columns:
-    """Geos of size exp(z), with five rows each. The treatment adds the mean size to every row."""
-    shop = np.repeat(np.arange(count), 5)
-    x = rng.lognormal(0, 1, count)[shop]
-    y = x * rng.gamma(25, 1 / 25, len(shop)) + np.exp(0.5) * (shop % 2)
-    return {"arm": shop % 2, "shop": shop, "x": x, "y": y}
+def _capped_means() -> np.ndarray:
+    """Each arm's mean of `_CAPPED` below the 0.95 quantile of both, by the lognormal's formulas."""
+    sigma, centres = np.hypot(1, 0.2), 8 + np.log([1, 1.5])
+    log_cap = optimize.brentq(lambda c: stats.norm.sf(c, centres, sigma).mean() - 0.05, 0, 20)
+    below = np.exp(centres + sigma**2 / 2) * stats.norm.cdf(log_cap - sigma**2, centres, sigma)
+    return below + np.exp(log_cap) * stats.norm.sf(log_cap, centres, sigma)
 
 
 def _skewed(name: str, draw: Callable[..., Columns], lift: float, **more: Any) -> Design:
@@ -170,7 +128,8 @@ def _quantile(name: str, level: float, draw: Callable[[Generator], Columns], **m
 
 
 _TWENTY, _BLOCKS = partial(skewed_sizes, 20), {"options": {"strata": "block"}, "truth": 1}
-_RATE = "mean(y) / mean(z)"
+_RATE, _CAP = "mean(y) / mean(z)", "mean(cap(y, 0.95))"
+_CAPPED = partial(lognormal_sizes, 2000, 1, 0.2, lift=0.5)
 DESIGNS = {
     design.name: design
     for design in [
@@ -203,13 +162,32 @@ DESIGNS = {
         _variance("normal, 400 an arm", partial(normal, 400, 400)),
         _variance("lognormal with sigma 0.5", partial(lognormal, 400, 400, 0.5)),
         _variance("lognormal with sigma 1", partial(lognormal, 400, 400, 1)),
-        Design("spending, 2,500 an arm", partial(spending, 2500, 2500)),
+        *(design for lift in (0, 0.5, 1) for design in _spending(2500, 2500, lift)),
+        *_spending(4500, 500, 0),
+        *(d for by in ("amounts", "buyers", "a gift") for d in _spending(4500, 500, 0.5, by)),
+        *_spending(4500, 500, -0.5, "buyers"),
+        *_spending(500, 4500, 0.5),
+        *_spending(45_000, 5000, 0),
+        Design("skew that a covariate hides, 10% of 3,000 treated", hidden_skew),
+        Design("a tail that only the 10% treated have", heavier_tail),
         Design(
-            "spending, 2,500 an arm, lift", partial(spending, 2500, 2500, lift=0.5), "lift", 0.5
+            "skewed clusters, 10% of 500 treated, +30%",
+            partial(skewed_shops, 450, 50, lift=0.3),
+            truth=0.3,
+            options={"cluster": "shop"},
         ),
-        Design("spending, 10% of 5,000 treated", partial(spending, 4500, 500)),
-        Design("spending, 10% of 5,000 treated, lift", partial(spending, 4500, 500), "lift"),
-        Design("spending, 10% of 50,000 treated", partial(spending, 45_000, 5000)),
+        *(
+            Design(
+                f"a ramp-up from 1% to 50%, weights by {weights}",
+                ramp_up,
+                options={"strata": "block", "strata_weights": weights},
+            )
+            for weights in ("size", "precision")
+        ),
+        *_retail("four weeks", None, 0.1, 0.5),
+        *_retail("half-year", None, 0.1, 0.5),
+        *_retail("half-year", 500, 0.5, 0),
+        *_retail("half-year", 500, 0.5, 0.5),
         _quantile(
             "normal, 3 covariates", 0.5, partial(normal, 500, 500, shift=1, width=3), truth=1
         ),
@@ -230,6 +208,16 @@ DESIGNS = {
             "lift",
             statistic="mean(cap(y, 0.99))",
         ),
+        Design(
+            "capped lognormal, +50%, a strong covariate",
+            _CAPPED,
+            "difference",
+            lambda: np.diff(_capped_means())[0],
+            _CAP,
+        ),
+        Design(
+            "the same, lift", _CAPPED, "lift", lambda: np.divide(*_capped_means()[::-1]) - 1, _CAP
+        ),
         _skewed("20 geos", partial(lognormal_sizes, 20, 1, 0.02), 0.05),
         _skewed("1,000 units", partial(lognormal_sizes, 1000, 2, 0.1), 0.05),
         *(_skewed("500 units", partial(lognormal_sizes, 500, 2, 0.1), lift) for lift in (0, 1)),
@@ -247,6 +235,11 @@ DESIGNS = {
             "lift",
             1,
             options={"cluster": "shop"},
+        ),
+        Design(
+            "20 geos, the difference of a lift of 5%",
+            partial(lognormal_sizes, 20, 1, 0.02, lift=0.05),
+            truth=0.05 * np.exp(8.5 + 0.02**2 / 2),
         ),
     ]
 }

@@ -55,10 +55,15 @@ def in_new_process(work: Callable[..., T], *arguments: Any) -> T:
         return process.submit(work, *arguments).result()
 
 
-def simulate(run: Callable[[int], T], runs: int) -> list[T]:
-    """`run` for each seed, in one process a core."""
+def workers() -> ProcessPoolExecutor:
+    """One process a core, each with one thread."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+
+
+def simulate(run: Callable[[int], T], runs: int) -> list[T]:
+    """`run` for each seed."""
+    with workers() as pool:
         return list(pool.map(run, range(runs), chunksize=max(1, runs // 100)))
 
 

@@ -32,7 +32,7 @@ from optvr.prepare.source import Prepared
 
 _PIECE, _STRATUM, _UNUSED = "(piece)", "(stratum)", "(unused)"
 _SHARE_TOLERANCE = 0.05
-_ROWS_TO_TELL_KIND = 200_000
+_ROWS_FOR_THE_SHAPE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +100,12 @@ class PastData:
 
     def forecast(self, options: Options) -> Forecast:
         """What the first metric's test would see under an effect."""
-        plain = replace(options, covariates=(), g=None, strata=self.strata)
+        plain = replace(options, g=None, strata=self.strata)
         request = build_request(self.metrics[:1], plain)
         source = Prepared(MemorySource(self.table), options.control)
-        scan = source.scan(replace(request, variant=None, unit=None, drop_missing=True))
-        values = source.sample(scan, _ROWS_TO_TELL_KIND).responses[0][:, 0]
+        scan = source.scan(replace(request, variant=None, unit=None, folds=1, drop_missing=True))
         comparison = one_comparison(scan, self.metrics[0], whole_table(scan).matched(scan))
-        return Forecast.of(comparison, values)
+        return Forecast.of(comparison, source.sample(scan, _ROWS_FOR_THE_SHAPE))
 
     def _within(self, strata: Sequence[str]) -> PastData:
         """The same data, to be split within these strata. Those too small to split are merged."""

@@ -1,7 +1,7 @@
 """What a metric's test would see under an effect, judged from past data that has none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,8 +9,10 @@ from scipy import optimize
 
 from optvr.compiler.kernel import Local
 from optvr.core.moments import Floats
+from optvr.core.scan import Rows
 from optvr.inference import sandwich
 from optvr.inference.design.comparisons import Comparisons
+from optvr.planning.skewed import SkewedArms
 
 _LEAST_FACTOR = 1e-6
 _LEAST_VARIATION = 0.9  # of an amount: an exponential has 1
@@ -25,6 +27,7 @@ class Signal(NamedTuple):
     distance: float
     variances: Floats
     noise: Floats
+    is_log: bool
 
 
 @dataclass(frozen=True)
@@ -39,14 +42,29 @@ class Forecast:
     past: Comparisons
     is_count: bool
     is_amount: bool
+    # For a function of amounts' means: its residuals' shape, without a line and then with one.
+    shapes: tuple[SkewedArms, ...] = ()
 
     @classmethod
-    def of(cls, past: Comparisons, values: Floats) -> Self:
-        """`values` are a sample of the first response. An amount is skewed, and may have refunds."""
+    def of(cls, past: Comparisons, rows: Rows) -> Self:
+        """From a sample of the rows. An amount is skewed, and may have refunds."""
+        values = (responses := rows.responses[0])[:, 0]
         is_count = values.min() == 0 < values.max() and (values % 1 == 0).all()
         is_positive = values.sum() > np.abs(values).sum() / 2
-        is_amount = is_positive and values.std() > _LEAST_VARIATION * values.mean()
-        return cls(past, bool(is_count), bool(is_amount and np.median(values) < values.mean()))
+        is_skewed = (
+            values.std() > _LEAST_VARIATION * values.mean() > _LEAST_VARIATION * np.median(values)
+        )
+        forecast = cls(past, bool(is_count), bool(is_positive and is_skewed))
+        is_flag = past.has_two_values.all()
+        if is_flag or forecast.is_cautious or not (forecast.is_amount and past.is_plain.all()):
+            return forecast
+        target = responses @ forecast._at_rate(1).v[0, 0, 1]
+        target, x = target - target.mean(), rows.features - rows.features.mean(axis=0)
+        x /= np.maximum(x.std(axis=0), np.finfo(float).tiny)
+        each = [target, target - x @ np.linalg.lstsq(x.T @ x, x.T @ target)[0]][: 1 + bool(x.size)]
+        if rows.cluster is not None:
+            each = [np.bincount(np.unique(rows.cluster, return_inverse=True)[1], r) for r in each]
+        return replace(forecast, shapes=tuple(SkewedArms(r) for r in each if r.std() > 0))
 
     def under(self, effect: float) -> Signal | None:
         """The signal of this effect, or None if the metric cannot move so far."""
@@ -61,7 +79,9 @@ class Forecast:
         # exact for Bernoulli, binomial and Poisson counts, whatever their rates' spread.
         noise = np.array([0, v[1, 0] ** 2 * rate * (1 - rate) * self._mean * self.is_count])
         v[1, 0] *= rate
-        return Signal(math.log(ratio) if factor else effect, self.row_variances(v), noise)
+        variances = self.row_variances(v)
+        is_log = bool(factor) or (rate != 1 and math.isclose(*variances))
+        return Signal(math.log(ratio) if factor else effect, variances, noise, is_log)
 
     def row_variances(self, v: Floats | None = None) -> Floats:
         """Each arm's variance for one row, with these v's or those of no effect."""

@@ -15,6 +15,7 @@ from optvr.inference.sandwich import satterthwaite
 from optvr.planning.forecast import Forecast, Signal
 
 _DOUBLINGS = 70
+_FEWEST_TO_SIMULATE = 16  # in an arm
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,11 @@ class PowerCurve:
         variances = np.maximum(self.left * signal.variances + unshared + signal.noise, 0) / rows
         df = satterthwaite(variances, np.maximum(rows / self._cluster_size - 1, 1))
         critical = critical_values(df, rows.sum() / self._cluster_size, self.sizing, self.alpha)
+        if (
+            shapes := self.forecast.shapes
+        ) and rows.min() >= _FEWEST_TO_SIMULATE * self._cluster_size:
+            arms = np.sqrt(variances), rows / self._cluster_size, float(critical), signal.is_log
+            return shapes[-1 if self.left < 1 else 0].power(signal.distance, *arms)
         z = abs(signal.distance) / math.sqrt(variances.sum())
         # Far out in a tail, the noncentral t gives NaN.
         tails = 1 - special.nctdtr(df, [z, -z], critical)

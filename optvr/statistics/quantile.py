@@ -119,8 +119,8 @@ class _PairOfQuantiles(PairStatistic):
             f"{curve.quantile:.6g} for {curve.masses[curve.place]:.1%} of the {name} arm"
             for name, arm in zip(ARM_NAMES, self.arms, strict=True)
             if arm and (curve := arm.curve).ties[curve.place] > 2
-            if (above := curve.reached[curve.place]) > curve.margin / 2
-            if curve.masses[curve.place] - above > curve.margin / 2
+            if (above := curve.reached[curve.place]) > curve.margin
+            if curve.masses[curve.place] - above > curve.margin
         ]
         if masses:
             yield (

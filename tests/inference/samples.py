@@ -39,3 +39,11 @@ def assert_covers(results, truth):
     """Within three Monte Carlo standard errors of 95%."""
     covered = np.mean([result.ci_lower <= truth <= result.ci_upper for result in results])
     assert covered == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / len(results)))
+
+
+def assert_tails(results, truth):
+    """At most 3.5% on each side, allowing two Monte Carlo standard errors."""
+    most = 0.035 + 2 * np.sqrt(0.035 / len(results))
+    assert not any(result.reason for result in results)
+    assert np.mean([result.ci_upper < truth for result in results]) <= most
+    assert np.mean([result.ci_lower > truth for result in results]) <= most

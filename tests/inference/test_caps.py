@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import optvr
+from benchmarks.draws import lognormal_sizes
 from tests.inference.samples import ARMS, by_arm, experiment, metric
 
 MOSTLY_ZEROS = pd.DataFrame({"arm": np.arange(1000) % 2, "y": [0] * 995 + [10, 20, 30, 40, 1000]})
@@ -41,3 +42,27 @@ def test_a_cap_hides_no_infinite_value():
     data = experiment().assign(y=lambda d: d.y.mask(d.index == 7, np.inf))
     with pytest.raises(optvr.DataError, match=r"missing|infinite"):
         metric("mean(cap(y, 0.9))").estimate(data, **ARMS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("statistic", "effect", "options"),
+    [
+        ("mean(cap(y, 0.9))", "difference", {}),
+        ("mean(cap(y, 0.9))", "difference", {"covariates": "x"}),
+        ("mean(cap(y, 0.9))", "lift", {"covariates": "x", "cluster": "shop"}),
+        ("mean(cap(y, 0.95, lower=0.2) where kept)", "difference", {"covariates": "x"}),
+        ("var(cap(y, 0.9))", "difference", {}),
+    ],
+)
+def test_the_standard_error_has_the_thresholds_error(statistic, effect, options):
+    """Against the spread of the estimates. The treatment doubles y, so the cap moves the effect."""
+    results = []
+    for seed in range(250):
+        data = pd.DataFrame(lognormal_sizes(800, 1, 0.2, np.random.default_rng(seed), 1))
+        data = data.assign(shop=data.index // 2, kept=data.index % 4 > 0)
+        results.append(
+            metric(statistic, effect).estimate(data, **ARMS, learner="linear", **options)
+        )
+    claimed = np.sqrt(np.mean([result.std_error**2 for result in results]))
+    assert claimed == pytest.approx(np.std([result.effect for result in results]), rel=0.1)

@@ -51,12 +51,49 @@ def test_sample_ratio_mismatch(counts, shares, status):
         ([2000, 1010], False),
         ([19_800, 200], False),
         ([5000, 1000, 1010, 990], False),
+        ([68_000, 66_000, 66_000], False),
+        ([66_050, 68_000, 65_950], False),
+        ([4000, 3000, 3000], False),
+        ([70_000, 66_000, 64_000], True),
     ],
 )
 def test_with_no_shares_an_odd_split_is_an_alarm(counts, is_alarm):
     data = experiment(sum(counts)).assign(arm=np.repeat(range(len(counts)), counts))
     assert alarms(data) == ["sample_ratio"] * is_alarm
     assert alarms(data, shares=dict(enumerate(counts))) == []
+
+
+def in_parts(*counts):
+    """A part for each pair of the arms' counts."""
+    part, arm = np.divmod(np.repeat(np.arange(2 * len(counts)), np.ravel(counts)), 2)
+    return experiment(len(arm)).assign(arm=arm, part=part, shop=np.arange(len(arm)))
+
+
+@pytest.mark.parametrize("options", [{"shares": "equal"}, {}, {"cluster": "shop"}], ids=str)
+def test_each_segment_has_its_sample_ratio_tested(options):
+    check = optvr.analyze(
+        in_parts((600, 400), (400, 600)), LIFT, **ARMS, by="part", **options
+    ).checks[0]
+    assert check.pvalue == pytest.approx(2 * stats.binomtest(400, 1000).pvalue, rel=1e-6, abs=0)
+    assert check.status == "alarm" and "segment part = " in check.message
+    assert "sample_ratio" not in alarms(in_parts((510, 490), (480, 520)), by="part", **options)
+
+
+def test_a_segment_that_the_treatment_changes_is_an_alarm():
+    assert "sample_ratio" in alarms(experiment(4000).eval("high = y > 10"), by="high")
+
+
+@pytest.mark.parametrize(
+    ("counts", "is_alarm"),
+    [
+        ([(900, 100), (4500, 4500)], False),
+        ([(2000, 1000), (3000, 3000), (1000, 1400)], False),
+        ([(5500, 4500), (5000, 5000)], True),
+    ],
+)
+def test_with_its_strata_a_ramp_up_is_no_alarm(counts, is_alarm):
+    for by in (None, "part"):
+        assert ("sample_ratio" in alarms(in_parts(*counts), strata="part", by=by)) == is_alarm
 
 
 @pytest.mark.parametrize(

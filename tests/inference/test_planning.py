@@ -170,3 +170,18 @@ def test_aa_says_where_strata_force_another_share():
 def test_plan_warns_that_a_median_has_less_power_in_small_arms():
     small, large = optvr.plan(PAST, metric("median(y)"), n=[200, 5000])
     assert "less power" in small.warnings[0] and not large.warnings
+
+
+@pytest.mark.parametrize("effect", ["difference", "lift"])
+@pytest.mark.parametrize(("share", "lift"), [(0.5, 0.3), (0.1, 0.5), (0.1, -0.4)])
+def test_the_power_for_spending_is_what_a_simulation_gets(effect, share, lift):
+    """Within 3 points, and two Monte Carlo standard errors."""
+    rng, runs = np.random.default_rng(0), 1000
+    past = pd.DataFrame({"y": rng.lognormal(0, 1.2, 300_000)})
+    size = lift * (past.y.mean() if effect == "difference" else 1)
+    (plan,) = optvr.plan(past, metric("mean(y)", effect), effect=size, treated_share=share)
+    run, place = np.divmod(np.arange(runs * plan.n), plan.n)
+    arm = (place < share * plan.n).astype(int)
+    data = {"run": run, "arm": arm, "y": rng.choice(past.y, len(run)) * (1 + lift * arm)}
+    results = optvr.analyze(data, metric("mean(y)", effect), **ARMS, by="run")
+    assert np.mean([result.pvalue < 0.05 for result in results]) == pytest.approx(0.8, abs=0.055)

@@ -12,12 +12,14 @@ from sklearn.linear_model import LinearRegression
 
 import optvr
 from benchmarks import retail
-from benchmarks.designs import DESIGNS, accounts, lognormal_sizes
+from benchmarks.designs import DESIGNS
+from benchmarks.draws import accounts, lognormal_sizes
 from tests.backends.reference import WAREHOUSES, on
+from tests.inference import samples
 from tests.inference.samples import ARMS, figures, metric
 
 LIFT, LINE = metric("mean(y)", "lift"), {**ARMS, "covariates": "x", "learner": "linear"}
-SKEWED = [name for name in DESIGNS if name.startswith("skewed")]
+SKEWED = [name for name in DESIGNS if name.startswith("skewed:")]
 
 
 def geos(seed, count=20, sigma=1, lift=0.05):
@@ -43,10 +45,7 @@ def in_one_call(tables, metrics, **options):
 
 
 def assert_tails(results, truth):
-    """At most 3.5% on each side, allowing two Monte Carlo standard errors."""
-    most = 0.035 + 2 * np.sqrt(0.035 / len(results))
-    assert results.reason.isna().all()
-    assert (results.ci_upper < truth).mean() <= most and (results.ci_lower > truth).mean() <= most
+    samples.assert_tails(list(results.replace({np.nan: None}).itertuples()), truth)
 
 
 def assert_agree(lifts, differences):

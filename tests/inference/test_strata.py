@@ -7,8 +7,10 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import optvr
-from benchmarks.designs import DESIGNS, strata
-from tests.inference.samples import ARMS, assert_covers, by_arm, figures, metric
+from benchmarks.designs import DESIGNS
+from benchmarks.draws import strata
+from tests.backends.reference import WAREHOUSES, on
+from tests.inference.samples import ARMS, assert_covers, by_arm, experiment, figures, metric
 
 
 @pytest.mark.parametrize(("effect", "truth"), [("difference", 2), ("lift", 2 / 20)])
@@ -70,3 +72,33 @@ def test_pairs_that_all_differ_alike_have_no_error():
 
 def test_coverage_with_one_treated_unit_in_each_stratum():
     assert_covers([DESIGNS["60 strata of 4 with one treated"].run(seed) for seed in range(200)], 1)
+
+
+def ramp(rows=6000):
+    data = experiment(rows).eval("block = index % 3\ny = y + block * (1 + arm)")
+    return data[(data.arm == 0) | (data.index % 30 < 3 + 13 * data.block)].reset_index(drop=True)
+
+
+def test_weights_by_precision_give_the_estimate_with_fixed_effects():
+    result = metric().estimate(ramp(), **ARMS, strata="block", strata_weights="precision")
+    peer = smf.ols("y ~ arm + C(block)", ramp()).fit(cov_type="HC2")
+    assert result.effect == pytest.approx(peer.params.arm, rel=1e-9)
+    assert result.std_error == pytest.approx(peer.bse.arm, rel=0.05)
+
+
+@on("parquet", *WAREHOUSES)
+def test_weights_by_precision_serve_a_quantile_on_every_engine(engine):
+    frame = ramp(900)
+    share = frame.groupby("block").arm.transform("mean")
+    weights = np.where(frame.arm, 1 - share, share)
+    medians = [
+        np.quantile(
+            frame.y[frame.arm == arm], 0.5, weights=weights[frame.arm == arm], method="inverted_cdf"
+        )
+        for arm in (0, 1)
+    ]
+    data, options = engine(frame)
+    settings = {**ARMS, "strata": "block", "strata_weights": "precision", **options}
+    assert metric("median(y)").estimate(data, **settings).effect == pytest.approx(
+        np.diff(medians)[0]
+    )

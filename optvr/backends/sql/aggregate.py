@@ -69,20 +69,21 @@ def aggregate_query(
     return query
 
 
-def vector_steps(
+def vectors_query(
     layout: Layout, dialect: Dialect, origins: Mapping[str, float], units: exp.Select, label: str
-) -> dict[str, exp.Select]:
-    """The steps that lead to a row for each unit or cluster, with its vector as `v0`, `v1`, ...
+) -> exp.Select:
+    """A row for each unit or cluster, with its vector as `v0`, `v1`, ...
 
-    They pass on the `label`, a column of `units` that is the same throughout a cluster.
+    It passes on the `label`, a column of `units` that is the same throughout a cluster. Its steps
+    are subqueries, since Spark allows no two of one name in a statement.
     """
     carried: dict[str, Carried] = {label: (ref(label), exp.Min)}
     carried["n_units"] = _counts(layout, dialect)["n_units"]
-    steps = {"optvr_units": dialect.fenced(units)}
-    steps["optvr_vectors"] = dialect.fenced(_vectors(layout, dialect, origins, carried))
-    if layout.request.cluster is not None:
-        steps["optvr_clusters"] = _clusters(layout, dialect, carried)
-    return steps
+    query = _vectors(layout, dialect, origins, carried)
+    query = dialect.fenced(query.from_(dialect.fenced(units).subquery("optvr_units"), copy=False))
+    if layout.request.cluster is None:
+        return query
+    return _clusters(layout, dialect, carried).from_(query.subquery("optvr_vectors"), copy=False)
 
 
 def _is_kept(layout: Layout) -> Sql | None:

@@ -24,7 +24,7 @@ from optvr.inference.interval.critical import bounds
 from optvr.inference.interval.pivot import Pivot, pivot_of
 from optvr.inference.linearize.contrast import Contrast, imbalance_of, unadjusted
 from optvr.inference.result import Estimate
-from optvr.inference.skew.leans import grown
+from optvr.inference.skew.limits import grown
 
 _FEWEST = 30  # units or clusters in each arm, for a date to be shown
 

@@ -31,9 +31,10 @@ class Dominance:
         shares = np.minimum(self._deviations**2 / squares, 1)
         is_mean = comparisons.is_mean[:, :, None]
         shares *= np.where(is_mean, parts / parts.sum(axis=2, keepdims=True), 1)
-        # A product's extremes depend on the origins, and a flag with one event has few events.
-        is_judged = comparisons.is_plain | ~comparisons.origin[:, :, None].any(-1, keepdims=True)
-        is_judged = is_judged & ~comparisons.has_two_values & (plain.point.v != 0)
+        # A yes or no with one event is warned of as that.
+        span = (comparisons.high - comparisons.low)[..., : comparisons.p]
+        is_flag = comparisons.has_two_values & np.isclose(span, 1) & is_mean
+        is_judged = comparisons.is_plain & ~is_flag & (plain.point.v != 0)
         excess = np.nan_to_num(shares / np.where(is_mean, _DOMINANT, _DOMINANT_IN_ARM)) * is_judged
         worst = excess.reshape(*comparisons.shape, -1).argmax(axis=-1)
         self._arm, self._term = np.divmod(worst, comparisons.p)

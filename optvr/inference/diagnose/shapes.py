@@ -12,21 +12,19 @@ _FEWEST_TO_LOOK = 10  # events, for an interval that must hold at every look
 
 
 def warn_of_events(comparisons: Comparisons, is_exempt: Mask) -> None:
-    """Warn of the first response in each arm that is constant or has few events. Amounts that are
-    `is_exempt` have few only because some are large, which is judged elsewhere."""
+    """Warn of the first response in each arm that is constant or has few events. Where a comparison
+    `is_exempt`, they seem few because one unit is huge, which is judged elsewhere."""
     design, p = comparisons.design, comparisons.p
     events, n = _events(comparisons), design.effective_sizes[..., None]
     is_constant = comparisons.is_constant[..., :p]
     is_judged = comparisons.is_plain & comparisons.is_mean[:, :, None]
     is_flag = comparisons.has_two_values
     few = np.minimum(np.where(is_flag, _FEW_EVENTS, _FEW_AMOUNTS), n / 4) - 1e-6
-    is_few = ~is_constant & (events < few)
+    is_few = ~is_constant & (events < few) & ~is_exempt[..., None, None]
     faults = {
         "is constant (few events or none)": is_constant & ~is_constant[:, :, ::-1],
         "has few events ({:.0f})": is_few & is_flag,
-        "has few events (worth {:.0f} of equal size)": is_few
-        & ~is_flag
-        & ~is_exempt[..., None, None],
+        "has few events (worth {:.0f} of equal size)": is_few & ~is_flag,
     }
     first = (np.any(list(faults.values()), axis=0) & is_judged).argmax(axis=-1)
     at_first = *np.indices(first.shape), first

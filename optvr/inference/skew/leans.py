@@ -12,23 +12,25 @@ import numpy as np
 from optvr.core.moments import Floats, Mask
 from optvr.inference.linearize.contrast import Contrast
 from optvr.inference.sandwich import SIGNS
+from optvr.inference.skew.limits import (
+    MOST_FOR_FLAGS,
+    MOST_OUTWARD,
+    combined,
+    faded,
+    ramp,
+    unevenness,
+)
 from optvr.inference.skew.quantiles import BEND_AS_SKEW, SHIFT_AS_SKEW
 from optvr.inference.skew.residuals import Shape
 from optvr.inference.skew.scaling import Scaling
 
 _SIDES = SIGNS[:, 0]  # the lower end, then the upper
-# Each pair is where a weight starts to rise from 0, and where it reaches 1.
-_UNEVEN = (0.5, 0.6)  # the share of the arms' skews that does not cancel: 37% to 33% treated
-_BY_DESIGN = (2.5, 3.5)  # that share, in the standard errors that it has under an even split
+# Each pair of figures is a `ramp`.
 _CLEAR = (1.0, 2.5)  # the effect, in standard errors
 _VARIED = (0.1, 0.3)  # the share of the variance that comes from the effect's varying with g
 _RESCALED = (0.8, 1.1)  # the log of the factor between the arms' targets: 2.2 to 3 times
 _CROWDED = (1.2, 1.5)  # from the mean to the nearer end of the range, in standard deviations
 _EVIDENT = (3.0, 4.5)  # a skewness, in the standard errors that it has on normal data
-_MATTERS = (0.05, 0.08)  # A lean of 0.05 is worth 0.4 points in a tail of 2.5%.
-_MATTERS_IF_EVEN = (0.12, 0.2)
-# Beyond these the expansion overshoots. A flag's shape is known exactly, so it may go further.
-_MOST_INWARD, _MOST_OUTWARD, _MOST_FOR_FLAGS = 0.5, 0.8, 3.0
 
 
 class Skew:
@@ -44,14 +46,10 @@ class Skew:
         # By (pair, stratum, arm), the weight of one unit in the estimate.
         self._weights = (design.shares * ~design.is_thin)[..., None] / design.n
         cubes = self._sum_of_weights(3).sum(axis=1)
-        uncancelled = np.nan_to_num(np.abs(np.diff(cubes)) / cubes.sum(axis=1, keepdims=True))
-        self._uneven = _ramp(uncancelled, _UNEVEN)
-        # A chance imbalance goes either way, and so leaves both tails as they are.
-        chance = 2 / np.sqrt(design.arm_sizes.sum(axis=1, keepdims=True))
-        self._uneven *= _ramp(uncancelled / chance, _BY_DESIGN)
+        self._uneven = unevenness(cubes, design.arm_sizes.sum(axis=1))[:, None]
         self._smaller = np.sign(np.diff(cubes)) * self._uneven
         distance = np.abs(contrast.effect - (comparisons.recipe.null_value or 0))
-        self._clear = _ramp(distance / np.sqrt(contrast.variance), _CLEAR)[..., None]
+        self._clear = ramp(distance / np.sqrt(contrast.variance), _CLEAR)[..., None]
         self._is_served: Mask = np.asarray(
             comparisons.is_valid & comparisons.is_mean.all(-1) & cubes.any(axis=1)
         )
@@ -65,11 +63,9 @@ class Skew:
         """Where the rows could hold enough skew to matter, and the moments do not settle it."""
         if not self._weight.any():
             return np.zeros(self.comparisons.shape, bool)
-        squares, cubes, scale = *map(self._sum_of_weights, (2, 3)), self.scaling.by_side
-        squares, uncancelled = squares.sum(axis=1), np.abs(np.diff(cubes)).sum(axis=1)
-        uncancelled = uncancelled + 3 * cubes.sum(axis=1).max(-1, keepdims=True) * abs(
-            np.log(scale)
-        )
+        squares, cubes = self._sum_of_weights(2).sum(axis=1), self._sum_of_weights(3)
+        scale, largest = self.scaling.by_side, cubes.sum(axis=1).max(axis=-1, keepdims=True)
+        uncancelled = np.abs(np.diff(cubes)).sum(axis=1) + 3 * largest * np.abs(np.log(scale))
         # No third moment exceeds the second times the largest residual.
         most = self._reach[..., None] * uncancelled / squares.sum(axis=1, keepdims=True)
         most += np.abs(self._bend(squares[:, None] * scale[..., None] ** [0, 2])) + self._drift
@@ -90,36 +86,39 @@ class Skew:
     def is_varied(self, leans: Floats) -> Mask:
         """Where even arms lean far because the effect varies with g. The estimate is then close to
         the mean of one skewed sample, which no second arm can help to correct."""
-        is_far: Mask = (1 - self._uneven[:, 0]) * leans.max(axis=-1) > _MOST_OUTWARD / 2
+        is_far: Mask = (1 - self._uneven[:, 0]) * leans.max(axis=-1) > MOST_OUTWARD / 2
         return is_far & (self.scaling.variation > _VARIED[1]) if is_far.any() else is_far
 
     def _leans(self, shape: Shape) -> Floats:
-        n, cubes = self.comparisons.design.n, self._sum_of_weights(3) * _SIDES
+        cubes = self._sum_of_weights(3) * _SIDES
         error = np.sqrt(self.contrast.variance / self._plain.variance)[..., None]
-        # By (side, stratum, arm, a row's own arm), how many times the row's target it would have
-        # in that arm. Its residual would then be factor (residual + g) - g.
-        factors = self.scaling.by_side[..., None, None, None] ** np.array([[0, -1], [1, 0]])
-        moved = np.stack([factors, factors - 1], axis=-1)[..., None, :]
-        lent = Shape(*(moments[:, :, None, :, None] for moments in shape)).transformed(moved)
-        mix = (n / n.sum(axis=2, keepdims=True))[:, None, :, None]
-        second = np.vecdot(mix, lent.second[..., 0, 0])
-        third = np.vecdot(mix, lent.third[..., 0, 0, 0])
+        second, third = self._lent(shape)
         variances = (self._sum_of_weights(2)[:, None] * second).sum(axis=3)
         pooled = _SIDES * (cubes[:, None] * third).sum(axis=(3, 4)) / variances.sum(-1) / error
         alone = _SIDES * (cubes * shape.third[..., 0, 0, 0]).sum(axis=(2, 3))[..., None] / error**3
-        # An end is drawn in only as far as the arms' own rows agree. In even arms, those show
-        # little but which arm drew the largest unit, and push no end out.
-        skew = np.maximum(pooled, np.minimum(alone, alone * self._uneven))
-        is_flag = self.scaling.is_flag[..., None]
-        limits = -_MOST_INWARD, np.where(is_flag, _MOST_FOR_FLAGS, _MOST_OUTWARD)
-        bend = _SIDES * self._bend(variances)
-        lean = np.clip(np.clip(skew, *limits) + bend, *limits)
+        bend, is_flag = _SIDES * self._bend(variances), self.scaling.is_flag[..., None]
+        most = np.where(is_flag, MOST_FOR_FLAGS, MOST_OUTWARD)
+        lean = combined(pooled, alone, bend, self._uneven, most)
         of_pooled, of_alone = self._noise
-        evidence = np.maximum(
-            abs(pooled + bend) / of_pooled, abs(alone + bend) / of_alone * self._uneven
-        )
-        lean = lean * np.where(is_flag, 1, _ramp(evidence, _EVIDENT)) + self._drift
+        of_pooled = of_pooled * np.maximum(np.sqrt(variances.sum(axis=-1)) / error, 1)
+        evidence = np.abs(pooled + bend) / of_pooled, np.abs(alone + bend) / of_alone * self._uneven
+        lean = lean * np.where(is_flag, 1, ramp(np.maximum(*evidence), _EVIDENT)) + self._drift
         return np.asarray(lean * self._fade(np.abs(lean)))
+
+    def _lent(self, shape: Shape) -> tuple[Floats, Floats]:
+        """By (side, stratum, arm), the residual's second and third moments over both arms' rows.
+
+        A row's target would be some factor times as large in the other arm, and its residual would
+        then be that factor times (residual + g), less g.
+        """
+        n = self.comparisons.design.n
+        factors = self.scaling.by_side[..., None, None, None] ** np.array([[0, -1], [1, 0]])
+        matrix = np.stack([factors, factors - 1], axis=-1)[..., None, :]
+        lent = Shape(*(moments[:, :, None, :, None] for moments in shape)).transformed(matrix)
+        shares = (n / n.sum(axis=2, keepdims=True))[:, None, :, None]
+        return np.vecdot(shares, lent.second[..., 0, 0]), np.vecdot(
+            shares, lent.third[..., 0, 0, 0]
+        )
 
     @property
     def _noise(self) -> tuple[Floats, Floats]:
@@ -139,23 +138,21 @@ class Skew:
         weight = np.where(self._is_served[..., None], self._uneven, 0)
         if not self._clear[self._is_served].any():
             return weight
-        varied = _ramp(self.scaling.variation, _VARIED)
-        rescaled = _ramp(np.abs(np.log(self.scaling.by_side)).max(axis=-1), _RESCALED)
-        unlike = np.fmax(varied, rescaled) * (1 - _ramp(self.scaling.headroom, _CROWDED))
+        varied = ramp(self.scaling.variation, _VARIED)
+        rescaled = ramp(np.abs(np.log(self.scaling.by_side)).max(axis=-1), _RESCALED)
+        unlike = np.fmax(varied, rescaled) * (1 - ramp(self.scaling.headroom, _CROWDED))
         unlike = np.where(self._is_served & ~self.scaling.counts_events, unlike, 0)
         return np.asarray(np.fmax(weight, self._clear * unlike[..., None]))
 
     def _fade(self, size: Floats) -> Floats:
-        """The share of a lean of this size that is corrected. A slight one is left alone."""
-        if_uneven, if_even = _ramp(size, _MATTERS), _ramp(size, _MATTERS_IF_EVEN)
-        return np.asarray(self._weight * (if_even + self._uneven * (if_uneven - if_even)))
+        return self._weight * faded(size, self._uneven)
 
     @property
     def _drift(self) -> Floats:
         """By side, the lean that reaches as far as the `Scaling`'s drift. With uneven arms, the
         smaller one's own lean goes further."""
         drift = np.maximum(_SIDES * np.nan_to_num(self.scaling.drift)[..., None], 0)
-        return np.asarray(np.minimum(SHIFT_AS_SKEW * drift, _MOST_OUTWARD) * (1 - self._uneven))
+        return np.asarray(np.minimum(SHIFT_AS_SKEW * drift, MOST_OUTWARD) * (1 - self._uneven))
 
     def _bend(self, variances: Floats) -> Floats:
         """The skewness that the scale's curvature is worth, given the `variances` by (side, arm).
@@ -198,12 +195,3 @@ class Skew:
         shape = Shape(*map(np.zeros_like, Shape.unknown(comparisons)))
         shape.second[..., 0, 0], shape.third[..., 0, 0, 0] = -low * high, -low * high * (low + high)
         return shape
-
-
-def grown(leans: Floats, factor: Floats) -> Floats:
-    """The leans times a factor, as far as the usual limits allow."""
-    return np.clip(leans * factor, -_MOST_INWARD, np.maximum(leans, _MOST_OUTWARD))
-
-
-def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
-    return np.asarray(np.interp(values, ends, (0, 1)))

@@ -37,10 +37,6 @@ class Shape(NamedTuple):
         cells = comparisons.terms.n.shape
         return cls(np.full((*cells, 2, 2), np.nan), np.full((*cells, 2, 2, 2), np.nan))
 
-    def of_target(self) -> "Shape":
-        """The shape without adjustment: the residual is then the whole target, and g is 0."""
-        return self.transformed(np.array([[1.0, 1.0], [0.0, 0.0]]))
-
     def transformed(self, matrix: Floats) -> "Shape":
         """The shape of `matrix` times the residual and g."""
         third = self.third
@@ -50,7 +46,7 @@ class Shape(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """The comparisons of a batch whose `shape` is `needed`."""
+    """The comparisons of a batch whose `shape` is `needed`, after any `adjustment`."""
 
     plain: Contrast
     adjustment: Adjustment | None
@@ -80,10 +76,9 @@ class _Pass:
             for index in batch.plain.comparisons.where(batch.needed):
                 model, target, columns, weights = _weights(batch, index, scanned)
                 pair = batch.plain.comparisons.design.pairs[index[1]]
-                family = families.setdefault(model, {}).setdefault(
-                    (target, (*columns,), pair.arms), []
-                )
-                family.append(_Member(batch, index, pair, weights))
+                key = target, tuple(columns), (pair.arms, batch.adjustment is None)
+                member = _Member(batch, index, pair, weights)
+                families.setdefault(model, {}).setdefault(key, []).append(member)
         self._families = [
             members for of_model in families.values() for members in of_model.values()
         ]

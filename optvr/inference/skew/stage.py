@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from optvr.core.moments import Floats
 from optvr.core.source import Source
 from optvr.inference.adjust.adjustment import Adjustment
@@ -24,6 +22,8 @@ _VARIED = (
     "steadier on another scale: try a lift in place of a difference, or the other way round."
 )
 
+_Measured = list[tuple[Skew, Shape | None]]
+
 
 class Leaning(NamedTuple):
     """A batch, with the leans of its unadjusted contrast and then of any adjusted one."""
@@ -37,24 +37,27 @@ def with_leans(
     source: Source, batches: Iterable[tuple[Contrast, Adjustment | None]]
 ) -> Iterator[Leaning]:
     """The batches that need no pass come first, so that their arrays need not be kept."""
-    waiting = list[tuple[Wanted, list[Skew]]]()
+    waiting, wanted = list[tuple[Contrast, Adjustment | None, _Measured]](), list[Wanted]()
     for plain, adjustment in batches:
-        contrasts = [plain, adjustment.contrast] if adjustment else [plain]
-        skews = [Skew(contrast, plain) for contrast in contrasts]
-        needed = np.any([skew.needs_shape for skew in skews], axis=0)
-        if needed.any() and source.sums_powers:
-            wanted = Wanted(plain, adjustment, needed, Shape.unknown(plain.comparisons))
-            waiting.append((wanted, skews))
+        measured: _Measured = []
+        for stage in (None, adjustment) if adjustment else (None,):
+            skew, shape = Skew(stage.contrast if stage else plain, plain), None
+            if skew.needs_shape.any() and source.sums_powers:
+                shape = Shape.unknown(plain.comparisons)
+                wanted.append(Wanted(plain, stage, skew.needs_shape, shape))
+            measured.append((skew, shape))
+        if any(shape for _, shape in measured):
+            waiting.append((plain, adjustment, measured))
         else:
-            plain.comparisons.warn(skews[-1].needs_shape, _UNMEASURED)
-            yield Leaning(plain, adjustment, _leans(skews, None))
-    measure_shapes(source, [batch for batch, _ in waiting])
-    for batch, skews in waiting:
-        yield Leaning(batch.plain, batch.adjustment, _leans(skews, batch.shape))
+            yield Leaning(plain, adjustment, _leans(measured))
+    measure_shapes(source, wanted)
+    for plain, adjustment, measured in waiting:
+        yield Leaning(plain, adjustment, _leans(measured))
 
 
-def _leans(skews: list[Skew], shape: Shape | None) -> list[Floats]:
-    shapes = shape and shape.of_target(), shape
-    leans = [skew.leans(known) for skew, known in zip(skews, shapes, strict=False)]
-    skews[-1].comparisons.warn(skews[-1].is_varied(leans[-1]), _VARIED)
+def _leans(measured: _Measured) -> list[Floats]:
+    """The leans of each contrast. The warnings are for the last, which is the result's."""
+    leans, (skew, shape) = [skew.leans(shape) for skew, shape in measured], measured[-1]
+    skew.comparisons.warn(skew.needs_shape & (shape is None), _UNMEASURED)
+    skew.comparisons.warn(skew.is_varied(leans[-1]), _VARIED)
     return leans

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from sqlglot import exp
 
-from optvr.backends.sql.aggregate import vector_steps
+from optvr.backends.sql.aggregate import vectors_query
 from optvr.backends.sql.batches import CHANGED
 from optvr.backends.sql.decode import cell_of
 from optvr.backends.sql.dialect import Row, Sql, double, ref, select
@@ -95,7 +95,7 @@ class PowersQuery:
         numbers = tuple(map(float, range(1, len(self._groups) + 1)))
         labels = (*request.by, str(request.variant)), tuple(map(keys_of, self._groups))
         units = self.units({_GROUP: self.table.evaluate(ByGroup(*labels, numbers))})
-        steps = vector_steps(self.layout, dialect, self.origins, units, _GROUP)
+        vectors = vectors_query(self.layout, dialect, self.origins, units, _GROUP)
         columns = {name: ref(name) for name in (*keys, "n_units", *filter(None, [size]))}
         sums = {name: ref(name) for name in keys} | {"n_units": exp.Sum(this=ref("n_units"))}
         for i, both in enumerate(formulas):
@@ -105,11 +105,7 @@ class PowersQuery:
                 factors = [size] * a * bool(size) + [f"residual_{i}"] * b + [f"g_{i}"] * c
                 total = f"SUM({' * '.join(map(str, factors))})" if factors else None
                 sums[name] = exp.Var(this=total or f"COUNT(residual_{i})")
-        steps["optvr_residuals"] = dialect.fenced(select(columns, list(steps)[-1]))
-        query = select(sums, "optvr_residuals").group_by(*keys, copy=False)
-        for name, step in steps.items():
-            query.with_(name, as_=step, copy=False)
-        return query
+        return select(sums, dialect.fenced(select(columns, vectors))).group_by(*keys, copy=False)
 
     def _names(self, i: int) -> list[str]:
         """The columns with a residual's sums. Where every size is 1, its powers share a column."""
