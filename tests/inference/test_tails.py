@@ -149,8 +149,9 @@ OPTIONS = {
 )
 def test_every_engine_gives_the_same_leaning_interval(engine, name):
     frame, design = shop(600 if engine.name == "bigquery" else 2400), OPTIONS[name]
-    metrics = [metric(), metric("mean(gappy) / mean(z)", "lift"), metric("mean(cap(y, 0.99))")]
-    metrics = metrics[:2] if engine.name in ("bigquery", "snowflake") else metrics  # They are slow.
+    metrics = {"mean": metric(), "rate": metric("mean(gappy) / mean(z)", "lift")}
+    if engine.name != "bigquery":  # Its emulator is slow.
+        metrics["capped"] = metric("mean(cap(y, 0.99))")
     settings = {**ARMS, "unit": "user", "missing": "drop", **design}
     data, options = engine(frame)
     expected = optvr.analyze(frame, metrics, **settings).to_pandas()
