@@ -87,7 +87,13 @@ class ExperimentFile:
             stored.pop("g", None)
         if function in (plan, aa) and (self._data is None or "data" in overrides):
             # Other data need not have the columns that these name in the experiment's own.
-            named = ("strata", "by", "g", *["folds"] * isinstance(stored.get("folds"), str))
+            named = (
+                "strata",
+                "strata_weights",
+                "by",
+                "g",
+                *["folds"] * isinstance(stored.get("folds"), str),
+            )
             stored = {name: value for name, value in stored.items() if name not in named}
         given = {**stored, "data": self._data, "metrics": self.metrics, **overrides}
         if given["data"] is None and function in (analyze, units):

@@ -127,6 +127,8 @@ def _alerts(scan: Scan, ratio: Check, options: Options) -> Iterator[str]:
         yield f"Sample-ratio mismatch (p = {ratio.pvalue:.2g}): the arms may not compare."
     if similar := lookalikes(arms_of(scan)):
         yield f"The arms {listed(similar)} are spelled alike, but counted apart."
+    if options.strata_weights != "size" and not scan.request.strata:
+        yield "strata_weights has no effect without `strata`. Name the columns of the strata."
     if lost := missing.without_arm(scan):
         yield f"Rows with no arm were dropped: {lost}."
     for name in set(options.reading.categories) - set(scan.request.columns):

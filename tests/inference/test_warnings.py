@@ -10,7 +10,7 @@ from benchmarks import draws
 from benchmarks.designs import DESIGNS
 from optvr.report.terminal import concerns
 from tests.backends.reference import on
-from tests.inference.samples import ARMS, X, experiment, metric
+from tests.inference.samples import ARMS, X, assert_tails, experiment, metric
 
 LIFT = metric("mean(y)", "lift")
 
@@ -257,3 +257,50 @@ def test_holms_intervals_hold_jointly():
         results = optvr.analyze(data, metric(), **ARMS, by="part", correction="holm")
         missed.append(any(not r.ci_lower_adjusted <= 1 <= r.ci_upper_adjusted for r in results))
     assert stats.binomtest(sum(missed), 120, 0.05, "greater").pvalue > 0.01
+
+
+def rare_failures(seed, rows=4000):
+    rng, arm = np.random.default_rng(seed), (np.arange(rows) < rows / 10) * 1
+    requests = 1 + rng.poisson(3, rows)
+    return pd.DataFrame({"arm": arm, "z": requests, "y": requests - (rng.random(rows) < 0.006)})
+
+
+def rare_in_clusters(seed):
+    users = np.repeat(np.arange(1000), 4)
+    y = np.random.default_rng(seed).random(4000) < 0.006
+    return pd.DataFrame({"arm": (users < 100) * 1, "shop": users + 1000 * seed, "y": y})
+
+
+@pytest.mark.parametrize(
+    ("draw", "spec", "options"),
+    [
+        (rare_failures, ("mean(y) / mean(z)", "lift"), {}),
+        (rare_in_clusters, (), {"cluster": "shop"}),
+    ],
+    ids=["failures", "clusters"],
+)
+def test_a_small_arm_that_has_had_no_event_is_no_false_effect(draw, spec, options):
+    """It expects 2.4, and so has none in one run of eleven."""
+    data = pd.concat([draw(seed).assign(run=seed) for seed in range(400)])
+    results = optvr.analyze(data, metric(*spec), **ARMS, by="run", **options)
+    assert_tails(results, 0)
+    lacking = [result for result in results if result.statistic_treatment % 1 < 1e-12]
+    assert len(lacking) > 20 and all("few events" in said(result) for result in lacking)
+
+
+def test_a_few_bots_are_warned_of_as_one_is():
+    data = experiment(2000).assign(z=1 + np.arange(2000) % 3).eval("y = 50 * z + x0")
+    data.loc[data.index[data.arm == 1][:2], ["y", "z"]] = 25_000, 5000
+    assert "a few huge units" in said(metric("mean(y) / mean(z)").estimate(data, **ARMS))
+
+
+def test_a_treatment_with_no_event_is_said_to_be_that():
+    data = {"arm": np.repeat([0, 1], 1000), "y": np.arange(2000) < 100}
+    lift, difference = optvr.analyze(data, [LIFT, metric()], **ARMS)
+    assert "-100%" in lift.reason and difference.pvalue < 1e-10
+
+
+def test_weights_with_no_strata_are_not_ignored_in_silence():
+    assert "no effect without" in said(
+        LIFT.estimate(experiment(), **ARMS, strata_weights="precision")
+    )

@@ -59,7 +59,7 @@ class Dominance:
             self._share,
             np.where(
                 is_mean,
-                "limit the outcome with `cap`, as in cap(y, 0.99)",
+                "limit the outcome with `cap`, as at its 0.99 quantile",
                 "measure each unit once, as by a quantile of the units' totals, or their `cap`",
             ),
         )
@@ -72,22 +72,17 @@ class Dominance:
         """
         plain, comparisons = self._plain, self._plain.comparisons
         is_wanted = self.is_dominated & comparisons.is_mean.all(axis=-1)
-        if not is_wanted.any() or not (is_wanted := is_wanted & ~self.is_explained(contrast)).any():
+        if not is_wanted.any():
             return np.zeros(comparisons.shape)
-        n, _, cross = comparisons.pooled
-        row = (
-            cross[self._at]
-            * (self._deviations / np.einsum("...pp->...p", cross))[self._at][..., None]
-        )
+        (n, _, cross), recipe = comparisons.pooled, comparisons.recipe
+        slope = (self._deviations / np.einsum("...pp->...p", cross))[self._at]
+        row = cross[self._at] * slope[..., None]
         move = -np.eye(2)[self._arm][..., None] * row[:, :, None] / (n[..., None] - 1)
         pull = comparisons.at(plain.point.means + move).value - plain.effect
         linear = (SIGNS * plain.point.v * move).sum(axis=(2, 3))
-        ratios = comparisons.recipe.ratio(plain.effect + pull) / comparisons.recipe.ratio(
-            plain.effect
-        )
-        on_scale = np.where(
-            plain.is_log, np.log(ratios) * comparisons.recipe.slope(plain.effect), pull
-        )
+        logged = np.log1p(pull / recipe.slope(plain.effect)) * recipe.slope(plain.effect)
+        on_scale = np.where(plain.is_log, logged, pull)
+        is_wanted &= ~self.is_explained(contrast)
         is_hidden = np.abs(on_scale) > _HIDDEN * np.maximum(np.abs(linear), np.sqrt(plain.variance))
         return np.where(is_wanted & is_hidden & np.isfinite(on_scale), pull, 0)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
 from optvr.core.arms import arms_of, listed, matching
 from optvr.core.errors import DataError
-from optvr.core.moments import Floats
+from optvr.core.moments import Floats, Ints
 from optvr.core.scan import Label, Scan
 from optvr.inference.diagnose.checks import ALARM, verdict
 from optvr.inference.result import Check
@@ -16,37 +17,32 @@ from optvr.inference.result import Check
 NAME = "sample_ratio"
 _NEARLY_EQUAL = 1.4  # Arms that are closer in size than this were most likely meant to be equal.
 _MOST_LISTED = 12
+Key = tuple[Label, ...]  # of a segment or a stratum
 
 
 class _Counts:
-    """What was randomized, by arm: in all, by segment, by stratum, and by both."""
+    """What was randomized, by arm: in `total`, `by_segment` and `by_stratum`."""
 
     def __init__(self, scan: Scan, arms: list[Label]) -> None:
         self.scan, self.arms, places = scan, arms, {arm: i for i, arm in enumerate(arms)}
         self.is_clustered = scan.request.cluster is not None
-        counts = scan.tables[0].moments.n if self.is_clustered else scan.units
-        segments, strata, both = (dict[object, int]() for _ in range(3))
-        entries = [
-            (
-                both.setdefault((cell.segment, cell.stratum), len(both)),
-                segments.setdefault(cell.segment, len(segments)),
-                strata.setdefault(cell.stratum, len(strata)),
-                places[cell.arm],
-                int(count),
-            )
-            for cell, count in zip(scan.cells, counts, strict=True)
-            if cell.arm in places
-        ]
-        _, self._segment, self._stratum, arm, self._count = np.array(entries).T
-        self.segments = list(segments)
-        self.by_segment, self.by_stratum = np.zeros((2, len(both), len(arms)))
-        np.add.at(self.by_segment, (self._segment, arm), self._count)
-        np.add.at(self.by_stratum, (self._stratum, arm), self._count)
-        self.by_segment, self.by_stratum = (
-            self.by_segment[: len(segments)],
-            self.by_stratum[: len(strata)],
-        )
+        has_arm = np.array([cell.arm in places for cell in scan.cells])
+        cells = list(compress(scan.cells, has_arm))
+        self._count = (scan.tables[0].moments.n if self.is_clustered else scan.units)[has_arm]
+        self._arm = np.array([places[cell.arm] for cell in cells])
+        self.segments, self._segment, self.by_segment = self._tally([c.segment for c in cells])
+        _, self._stratum, self.by_stratum = self._tally([c.stratum for c in cells])
         self.total: Floats = self.by_segment.sum(axis=0)
+
+    def _tally(self, keys: list[Key]) -> tuple[list[Key], Ints, Floats]:
+        """The distinct keys, each cell's place among them, and their counts by arm."""
+        places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        codes, counts = (
+            np.array([places[key] for key in keys]),
+            np.zeros((len(places), len(self.arms))),
+        )
+        np.add.at(counts, (codes, self._arm), self._count)
+        return list(places), codes, counts
 
     def shares_of_strata(self) -> Floats:
         """By (segment, arm), the shares of the strata that a segment's units lie in."""
@@ -87,18 +83,19 @@ def _overall(counts: _Counts, designed: Floats | None) -> Check:
         if (pvalue := _fit_of(counts.total, designed)) < ALARM:
             message += " This sample-ratio mismatch is beyond chance: find the lost or extra units."
         return verdict(NAME, pvalue, message)
+    nearest = max([equal, *(_fit_of(counts.total, usual) for usual in _usual(counts.total))])
     if equal >= ALARM:
         finding = "They fit an equal split."
-    elif _is_ramp_up(counts) or any(
-        _fit_of(counts.total, x) >= ALARM for x in _usual(counts.total)
-    ):
+    elif nearest >= ALARM:
         finding = "They do not fit an equal split."
+    elif _is_ramp_up(counts):
+        finding = "They are plainly uneven in some strata, which is taken for a ramp-up."
     else:
         message = (
             f"{sizes}. They fit neither an equal split nor another usual one, so units may be lost "
             "or extra. If the design was so, give its `shares`."
         )
-        return verdict(NAME, equal, message)
+        return verdict(NAME, nearest, message)
     message = f"{sizes}. {finding} Give the designed `shares` to test them."
     return Check(name=NAME, status="skipped", message=message)
 
@@ -117,7 +114,7 @@ def _by_segment(counts: _Counts, designed: Floats | None) -> Check:
     worst, tests = int(pvalues.argmin()), len(seen) * (len(counts.arms) - (len(counts.arms) == 2))
     if (pvalue := pvalues[worst] * tests) >= ALARM:
         return verdict(NAME, pvalue, "No segment's shares are off beyond chance.")
-    labels = zip(counts.scan.request.by, counts.segments[worst], strict=True)  # type: ignore[call-overload]
+    labels = zip(counts.scan.request.by, counts.segments[worst], strict=True)
     message = (
         f"The segment {', '.join(f'{column} = {label!r}' for column, label in labels)} has a "
         f"sample-ratio mismatch. {counts.text(seen[worst])}, against "

@@ -27,7 +27,7 @@ def add_warnings(plain: Contrast, adjustment: Adjustment | None, dominance: Domi
     comparisons, contrast = plain.comparisons, adjustment.contrast if adjustment else plain
     _warn_of_sizes(comparisons)
     _warn_of_weights(comparisons)
-    warn_of_events(comparisons, dominance.is_dominated)
+    warn_of_events(plain, dominance.is_dominated, dominance.is_explained(contrast))
     dominance.warn(contrast)
     _warn_of_poles(plain)
     for m in range(len(comparisons.metrics)):

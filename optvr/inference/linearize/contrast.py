@@ -1,6 +1,7 @@
 """The delta method: an effect, with the linear approximation that gives its variance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,16 @@ class Contrast:
         """What `variance` would be with these v's. What was added to it keeps its proportion."""
         return self.variance_of(v) * (self.variance / self.variance_of(self.point.v))
 
+    @cached_property
+    def is_silent(self) -> Mask:
+        """By arm, whether it alone shows no variance, as when it has had no event or no failure."""
+        cross = self.comparisons.pooled.cross
+        variances = np.einsum("...p,...pq,...q->...", self.point.v, cross, self.point.v)
+        spans = np.vecdot(np.abs(self.point.v), np.sqrt(np.abs(np.einsum("...pp->...p", cross))))
+        floor = NOISE * np.maximum(spans**2, variances[..., ::-1])
+        is_quiet = (variances <= floor) & self.point.v.any(axis=-1)
+        return np.asarray(is_quiet & ~is_quiet[..., ::-1])
+
     def scaled_v(self, local: Local) -> Floats:
         """The v's of the effect on its interval's scale, which rises with the effect."""
         steepness = np.abs(self.comparisons.recipe.slope(local.value))
@@ -86,6 +97,13 @@ def unadjusted(comparisons: Comparisons) -> Contrast:
     comparisons.refuse(
         comparisons.is_constant[..., : comparisons.p].all(axis=(2, 3)),
         "the outcome is constant in each arm, so there is no error, interval or p-value",
+    )
+    comparisons.refuse(
+        (variance <= NOISE * magnitude(comparisons, point))
+        & (np.abs(comparisons.recipe.ratio(point.value)) < 1e-12),
+        "it is 0 in the treatment arm, which has no event, and is not 0 in the control. That is a "
+        "change of -100%, which has no interval as a lift or a ratio. To test it, use "
+        "`effect: difference`",
     )
     comparisons.refuse(
         variance <= NOISE * magnitude(comparisons, point),

@@ -23,7 +23,7 @@ def check_flatness(plain: Contrast) -> Floats:
     The result is the bias that f's curvature gives the estimate, or 0 where that is slight.
     """
     comparisons, null = plain.comparisons, plain.comparisons.recipe.null_value
-    if comparisons.recipe.ratio_factor or null is None or not comparisons.is_mean.all():
+    if comparisons.recipe.ratio_factor or null is None:
         return np.zeros(comparisons.shape)
     sizes = comparisons.design.effective_sizes
     n, mean, cross = comparisons.pooled.total(2)
@@ -44,6 +44,7 @@ def check_flatness(plain: Contrast) -> Floats:
     # At a cone's tip, as of a distance, f has a value and no slope.
     relative = np.abs(bias) / np.sqrt(np.where(variance > 0, variance, 0))
     is_null = np.isclose(equal.value, null, rtol=1e-9, atol=1e-6 * np.sqrt(plain.variance))
+    is_null &= comparisons.is_mean.all(axis=-1)
     is_flat = is_null & ~(relative < _FLAT) & np.isfinite(bias)
     comparisons.is_tested &= ~is_flat
     comparisons.warn(

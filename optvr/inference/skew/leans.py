@@ -13,7 +13,7 @@ from optvr.core.moments import Floats, Mask
 from optvr.inference.linearize.contrast import Contrast
 from optvr.inference.sandwich import SIGNS
 from optvr.inference.skew.limits import (
-    MOST_FOR_FLAGS,
+    MOST_FOR_EVENTS,
     MOST_OUTWARD,
     combined,
     faded,
@@ -97,7 +97,8 @@ class Skew:
         pooled = _SIDES * (cubes[:, None] * third).sum(axis=(3, 4)) / variances.sum(-1) / error
         alone = _SIDES * (cubes * shape.third[..., 0, 0, 0]).sum(axis=(2, 3))[..., None] / error**3
         bend, is_flag = _SIDES * self._bend(variances), self.scaling.is_flag[..., None]
-        most = np.where(is_flag, MOST_FOR_FLAGS, MOST_OUTWARD)
+        lacks_events = is_flag | self._plain.is_silent.any(axis=-1, keepdims=True)
+        most = np.where(lacks_events, MOST_FOR_EVENTS, MOST_OUTWARD)
         lean = combined(pooled, alone, bend, self._uneven, most)
         of_pooled, of_alone = self._noise
         of_pooled = of_pooled * np.maximum(np.sqrt(variances.sum(axis=-1)) / error, 1)

@@ -12,8 +12,9 @@ _UNEVEN = (0.5, 0.6)  # the share of the arms' skews that does not cancel: 37% t
 _BY_DESIGN = (2.5, 3.5)  # that share, in the standard errors that it has under an even split
 _MATTERS = (0.05, 0.08)  # A lean of 0.05 is worth 0.4 points in a tail of 2.5%.
 _MATTERS_IF_EVEN = (0.12, 0.2)
-# Beyond these the expansion overshoots. A flag's shape is known exactly, so it may go further.
-_MOST_INWARD, MOST_OUTWARD, MOST_FOR_FLAGS = 0.5, 0.8, 3.0
+# Beyond these the expansion overshoots. It may go further for a flag, whose shape is known exactly,
+# and where an arm has had no event, since the standard error is then far too small.
+_MOST_INWARD, MOST_OUTWARD, MOST_FOR_EVENTS = 0.5, 0.8, 3.0
 
 
 def ramp(values: Floats, ends: tuple[float, float]) -> Floats:
