@@ -39,6 +39,11 @@ def test_even_arms_that_cover_seldom_warn(name):
     assert np.mean([bool(result.warnings) for result in DESIGNS[name].runs(range(150))]) <= 0.1
 
 
+def test_a_denominator_of_amounts_is_not_near_zero():
+    results = DESIGNS["skewed: that ratio's difference"].runs(range(50))
+    assert not any("near zero" in said(result) for result in results)
+
+
 def test_an_effect_that_varies_with_a_skewed_covariate_is_warned_of():
     results = DESIGNS["20 geos, the difference of a lift of 5%"].runs(range(100))
     assert np.mean(["varies with the covariates" in said(result) for result in results]) > 0.5

@@ -146,7 +146,7 @@ def _warn_of_poles(plain: Contrast) -> None:
 
 def _can_be_crossed(plain: Contrast) -> Mask:
     """By pole, whether a sample could lie on its other side. A mean of amounts is never below 0."""
-    comparisons, slopes = plain.comparisons, plain.point.pole_slopes
+    comparisons, slopes = plain.comparisons, SIGNS * plain.point.pole_slopes
     low, high = (end[:, :, None, None] for end in range_of_rows(comparisons))
     moves = [slopes * (end - comparisons.means[:, :, None]) for end in (low, high)]
     least, most = (plain.point.poles + x(*moves).sum(axis=(3, 4)) for x in (np.minimum, np.maximum))
