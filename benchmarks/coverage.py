@@ -1,10 +1,10 @@
 """How often the 95% interval lies below the truth, how often above, and how often it warns.
 
 The first table has the designs of `benchmarks/designs.py`, with their widths and root mean square
-errors. The second has the metrics in `metric_specs/`, on outcomes that are skewed and curved in
-three covariates. Its large effect raises the mean by about 40%, differs between units, and changes
-the spread, the correlation and the trend. The truth there is f at the means of 4 million units,
-each drawn under both arms.
+errors, and the second those of `benchmarks/promises.py`. The third has the metrics in
+`metric_specs/`, on outcomes that are skewed and curved in three covariates. Its large effect raises
+the mean by about 40%, differs between units, and changes the spread, the correlation and the trend.
+The truth there is f at the means of 4 million units, each drawn under both arms.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from scipy.special import expit
 import optvr
 from benchmarks.designs import DESIGNS
 from benchmarks.harness import options, print_table, simulate, workers
+from benchmarks.promises import BATCH, PROMISES
 from benchmarks.worlds import ARMS, DAYS
 from optvr.inference.diagnose.shapes import DOUBT
 
 MOST = 0.035  # in each tail
-BATCH = 100  # runs
 COVARIATES = ["x0", "x1", "x2"]
 CASES = list(product([0.5, 0.1], [0.0, 1.0]))  # treated share, size of the effect
 
@@ -106,6 +106,9 @@ def main() -> None:
         each = (pool.map(partial(of_design, name, given.learner), batches) for name in chosen)
         rows = map(design_row, chosen, (np.concatenate(list(figures)) for figures in each))
         print_table(["design", "below", "above", "warns", "doubts", "width", "error", ""], rows)
+        kept = (row for row in PROMISES if any(part in row[0] for part in given.designs))
+        rows = ([*said, f"{np.mean([*pool.map(run, batches)]):.1%}"] for *said, run in kept)
+        print_table(["event", "aim", "rate"], rows)
     if not metrics(names := tuple(given.metrics)):
         return
     columns = []

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import optvr
-from benchmarks import draws
+from benchmarks import draws, promises
 from benchmarks.designs import DESIGNS
 from optvr.report.terminal import concerns
 from tests.backends.reference import on
@@ -235,33 +235,24 @@ def test_an_arms_size_is_its_effective_one():
     assert "are worth only" in said(metric().estimate(data, **ARMS, strata="block"))
 
 
-def test_always_valid_gives_no_interval_until_there_are_events_and_then_holds():
-    """1% convert, 10% are treated, and there are ten looks."""
-    rng, runs, most = np.random.default_rng(0), 150, 20_000
-    rows = np.arange(runs * most)
-    data = pd.DataFrame(
-        {"arm": rows % 10 // 9, "run": rows // most, "y": rng.random(len(rows)) < 0.01}
+def test_always_valid_gives_no_interval_until_there_are_events():
+    rows = np.arange(20_000)
+    data = pd.DataFrame({"arm": rows % 10 // 9, "y": rows % 101 == 0})
+    early, late = (
+        optvr.analyze(data[:n], metric(), **ARMS, always_valid=True)[0] for n in (8000, 12_000)
     )
-    settings = {**ARMS, "by": "run", "always_valid": True}
-    looks = [
-        optvr.analyze(data[rows % most < n], metric(), **settings)
-        for n in range(2000, most + 1, 2000)
-    ]
-    assert all("too few events so far" in result.reason for result in looks[0])
-    assert not any(result.reason for result in looks[-1])
-    misses = [[not (result.reason or covers(result, 0)) for result in look] for look in looks]
-    assert np.any(misses, axis=0).mean() <= 0.05
+    assert "too few events so far" in early.reason and early.ci_lower is None and covers(late, 0)
+
+
+def test_always_valid_holds_at_every_look_on_rare_events():
+    assert np.mean([promises.sequence_misses(seed) for seed in range(2)]) <= 0.05
 
 
 def test_holms_intervals_hold_jointly():
     """Ten segments, each with an effect of one standard deviation."""
-    rows, missed = np.arange(1000), []
-    for seed in range(120):
-        y = rows % 2 + np.random.default_rng(seed).normal(size=1000)
-        data = {"arm": rows % 2, "part": rows // 100, "y": y}
-        results = optvr.analyze(data, metric(), **ARMS, by="part", correction="holm")
-        missed.append(any(not r.ci_lower_adjusted <= 1 <= r.ci_upper_adjusted for r in results))
-    assert stats.binomtest(sum(missed), 120, 0.05, "greater").pvalue > 0.01
+    assert (
+        stats.binomtest(sum(promises.holm_misses(0)), promises.BATCH, 0.05, "greater").pvalue > 0.01
+    )
 
 
 def rare_failures(seed, rows=4000):
