@@ -66,7 +66,7 @@ PROMISES = [
     ),
     *(
         (
-            f"the planned size detects {lift:+.0%} of spending as a difference, {share:.0%} treated",
+            f"the planned size finds a difference of {lift:+.0%} in spending, {share:.0%} treated",
             "80%",
             partial(detections, share, lift),
         )

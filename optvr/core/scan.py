@@ -96,7 +96,7 @@ StatisticByArm = Callable[[tuple[Label, ...], tuple[Label, Label]], PairStatisti
 
 
 class ThresholdColumns(NamedTuple):
-    """A threshold's error is the mean of the column `influence` over the rows of all the arms.
+    """A threshold's error is the sum of the column `influence` over the rows of all the arms.
 
     `slopes` has, for each response that it moves, the column of that response's slope in it.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from optvr.core.request import Outcome
 from optvr.core.row_printing import render
-from optvr.core.rows import ZERO, Call, Number, RowExpr, call, columns_of, operands, substitute
+from optvr.core.rows import ZERO, Call, Number, RowExpr, call, columns_of, substitute
 from optvr.core.scan import Aside, Table, ThresholdColumns
 from optvr.statistics.base import Threshold, finite_as
 
@@ -16,7 +16,7 @@ from optvr.statistics.base import Threshold, finite_as
 class Asides:
     """An outcome's asides: the parts of it that are `fixed`, and what its thresholds need.
 
-    `thresholds` are those of each resolved statistic in the responses. Unless the source `adds`
+    `thresholds` are keyed by the part of a response that each moves. Unless the source `adds`
     columns, only those that the outcome has anyway can be had.
     """
 
@@ -71,9 +71,8 @@ class Asides:
 
     def _slopes(self, statistic: RowExpr, threshold: Threshold) -> Iterator[tuple[int, int]]:
         """For each response that moves with the threshold, the place of its slope in that."""
-        moved = call("resolved", operands(statistic, "resolved")[0], threshold.moved)
         for k, response in enumerate(self._outcome.responses):
-            if (after := substitute(response, {statistic: moved})) != response:
+            if (after := substitute(response, {statistic: threshold.moved})) != response:
                 rise = call("sub", after, response)
                 yield k, self._place(call("mul", Number(1 / Fraction(threshold.step)), rise))
 

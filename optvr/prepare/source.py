@@ -21,12 +21,17 @@ from optvr.statistics.base import Resolved, Scope, Threshold
 from optvr.statistics.registry import STATISTICS, with_stand_ins
 
 T = TypeVar("T")
+Thresholds = Mapping[RowExpr, Sequence[Threshold]]
 
 
 class Prepared(Source):
     """The scan's request has each such statistic `resolved`, so any back end can evaluate it."""
 
-    def __init__(self, backend: Backend, control: object) -> None:
+    def __init__(
+        self, backend: Backend, control: object, thresholds: Thresholds | None = None
+    ) -> None:
+        """`thresholds` are those within the table's own columns, as in a total of capped events."""
+        self._in_columns = thresholds or {}
         self._backend, self._control, self.title = backend, control, backend.title
         self.gives_rows, self.names_rows = backend.gives_rows, backend.names_rows
         self.runs_models, self.sums_powers = backend.runs_models, backend.sums_powers
@@ -44,7 +49,9 @@ class Prepared(Source):
             for outcome in written.outcomes
         ]
         asides = [
-            Asides(outcome, _thresholds(resolved), adds=not self._backend.saved_request)
+            Asides(
+                outcome, self._thresholds(outcome, resolved), adds=not self._backend.saved_request
+            )
             for outcome, resolved in zip(asked.outcomes, statistics, strict=True)
         ]
         scan = self._backend.scan(replace(asked, outcomes=tuple(x.outcome for x in asides)))
@@ -61,6 +68,17 @@ class Prepared(Source):
 
     def resolved(self, expr: RowExpr, request: Request) -> RowExpr:
         return self._resolve(expr, Scope(request, ONE))
+
+    def _thresholds(self, outcome: Outcome, statistics: Mapping[Call, Resolved]) -> Thresholds:
+        """By the part of a response that each moves. The threshold of a cap within a quantile is
+        left out, as it hardly moves that quantile."""
+        if any(statistic.by_arm for statistic in statistics.values()):
+            return {}
+        parts = {part for response in outcome.responses for part in walk(response)}
+        return {
+            **{column: x for column, x in self._in_columns.items() if column in parts},
+            **{call("resolved", e, r.response): r.thresholds for e, r in statistics.items()},
+        }
 
     def _expect(self, statistics: list[tuple[Call, Scope]]) -> None:
         """A statistic of a statistic has to wait for it. All the others share one pass."""
@@ -126,14 +144,6 @@ def without_statistics(request: Request) -> tuple[Request, list[CurveRequest]]:
             inner = Call(expr.op, tuple(map(with_stand_ins, expr.args)))
             curves += STATISTICS[expr.op].curves(inner, scopes[outcome])
     return _with_responses(request, lambda expr, _: with_stand_ins(expr)), curves
-
-
-def _thresholds(statistics: Mapping[Call, Resolved]) -> dict[RowExpr, Sequence[Threshold]]:
-    """By each statistic as it stands in a response. The threshold of a cap within a quantile is
-    left out, as it hardly moves that quantile."""
-    if any(statistic.by_arm for statistic in statistics.values()):
-        return {}
-    return {call("resolved", e, r.response): r.thresholds for e, r in statistics.items()}
 
 
 def _with_responses(request: Request, change: Callable[[RowExpr, Outcome], RowExpr]) -> Request:

@@ -28,7 +28,8 @@ class Scope(NamedTuple):
 class Threshold(NamedTuple):
     """A number that all the arms share, and that was estimated from their rows.
 
-    Its error is the mean of `influence`. With it raised by `step`, the response would be `moved`.
+    Its error is the sum of `influence` over the rows. With it raised by `step`, the response would
+    be `moved`.
     """
 
     influence: RowExpr

@@ -20,13 +20,7 @@ class Winsorized(Statistic):
         return list(_curve_requests(scope.curve(), expr).values())
 
     def resolve(self, expr: Call, scope: Scope, backend: Backend, control: object) -> Resolved:
-        asked = _curve_requests(scope.curve(), expr)
-        curves = _curves(backend, asked)
-        cap, x = _cap_of(expr, curves), expr.args[0]
-        warning = cap_warning(expr, cap)
-        thresholds = tuple(_thresholds(x, cap, asked, curves))
-        warnings = (warning,) if warning else ()
-        return Resolved(_capped(x, cap), caps=(cap,), warnings=warnings, thresholds=thresholds)
+        return resolve_cap(backend, scope.curve(), expr)
 
     def stand_in(self, expr: Call) -> RowExpr:
         return expr.args[0]
@@ -45,14 +39,14 @@ def _curve_requests(rows: CurveRequest, cap: Call) -> dict[str, CurveRequest]:
     return ends | ({"everyone": replace(rows, value=counted, level=0.5)} if nonzero != ZERO else {})
 
 
-def resolve_cap(backend: Backend, rows: CurveRequest, cap: Call) -> tuple[RowExpr, Cap]:
-    """The capped value, and what the cap came to. `rows` says which rows are analyzed."""
-    ends = _cap_of(cap, _curves(backend, _curve_requests(rows, cap)))
-    return _capped(cap.args[0], ends), ends
-
-
-def _curves(backend: Backend, asked: Mapping[str, CurveRequest]) -> dict[str, Curve]:
-    return {name: group.curve for name in asked for group in backend.curves(asked[name])}
+def resolve_cap(backend: Backend, rows: CurveRequest, written: Call) -> Resolved:
+    """The capped value, with its one `Cap`. `rows` says which rows are analyzed."""
+    asked, x = _curve_requests(rows, written), written.args[0]
+    curves = {name: group.curve for name in asked for group in backend.curves(asked[name])}
+    cap = _cap_of(written, curves)
+    warnings = tuple(filter(None, [cap_warning(written, cap)]))
+    thresholds = tuple(_thresholds(x, cap, asked, curves))
+    return Resolved(_capped(x, cap), caps=(cap,), warnings=warnings, thresholds=thresholds)
 
 
 def _capped(x: RowExpr, cap: Cap) -> RowExpr:
@@ -67,14 +61,15 @@ def _thresholds(
 ) -> Iterator[Threshold]:
     """Each end is a quantile, whose influence is ([x > it] - (1 - level)) / density. An end that
     lies well inside a mass of ties has no error."""
-    for name, end in (("top", "upper"), ("bottom", "lower")):
+    for name in ("top", "bottom"):
         if (curve := curves.get(name)) and (slope := curve.slope(curve.margin)):
             is_above = call("gt", asked[name].value, Number(Fraction(curve.quantile)))
             excess = call("sub", is_above, Number(Fraction(1 - curve.level)))
-            influence = call("mul", Number(Fraction(slope / curve.share)), excess)
-            moved = curve.quantile + _STEP * slope * curve.margin
-            if step := moved - curve.quantile:
-                yield Threshold(influence, _capped(x, cap._replace(**{end: moved})), step)  # type: ignore[arg-type]
+            influence = call("mul", Number(Fraction(slope / curve.count)), excess)
+            end = curve.quantile + _STEP * slope * curve.margin
+            moved = cap._replace(upper=end) if name == "top" else cap._replace(lower=end)
+            if step := end - curve.quantile:
+                yield Threshold(influence, _capped(x, moved), step)
 
 
 def _cap_of(written: Call, curves: Mapping[str, Curve]) -> Cap:

@@ -9,7 +9,7 @@ import pytest
 
 import optvr
 from benchmarks.draws import lognormal_sizes
-from tests.inference.samples import ARMS, by_arm, experiment, metric
+from tests.inference.samples import ARMS, by_arm, experiment, figures, metric
 
 MOSTLY_ZEROS = pd.DataFrame({"arm": np.arange(1000) % 2, "y": [0] * 995 + [10, 20, 30, 40, 1000]})
 
@@ -66,3 +66,29 @@ def test_the_standard_error_has_the_thresholds_error(statistic, effect, options)
         )
     claimed = np.sqrt(np.mean([result.std_error**2 for result in results]))
     assert claimed == pytest.approx(np.std([result.effect for result in results]), rel=0.1)
+
+
+@pytest.mark.parametrize("engine", ["auto", "duckdb"])
+@pytest.mark.parametrize("condition", ["", " where amount > 900"])
+def test_a_cap_on_events_has_the_error_of_that_cap_on_clustered_rows(engine, condition):
+    """Every user has two orders, so the mean of their sum is twice that of an order."""
+    rows = pd.DataFrame(lognormal_sizes(1200, 1, 0.2, np.random.default_rng(0), 1))
+    orders = rows.assign(user=rows.index // 2, amount=rows.y, t=pd.Timestamp("2024-03-02"))
+    exposures = orders[["user", "arm"]].drop_duplicates().assign(t=pd.Timestamp("2024-03-01"))
+    logs = {
+        "unit": "user",
+        "time": "t",
+        "events": {"o": orders},
+        "history": "none",
+        "engine": engine,
+    }
+    of_events = metric(f"mean(o.sum(cap(amount, 0.8){condition}))").estimate(
+        exposures, **ARMS, **logs
+    )
+    of_rows = "mean(cap(amount, 0.8))"
+    if condition:
+        of_rows = f"mean(cap(amount, 0.8){condition}) * mean(amount > 900)"
+    expected = metric(of_rows).estimate(orders, **ARMS, cluster="user")
+    assert figures(of_events) == pytest.approx(2 * np.array(figures(expected)), rel=1e-6)
+    fixed = metric(of_rows.replace("cap(amount, 0.8)", f"min(amount, {expected.caps[0]['upper']})"))
+    assert expected.std_error > 1.02 * fixed.estimate(orders, **ARMS, cluster="user").std_error

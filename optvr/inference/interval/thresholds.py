@@ -1,7 +1,7 @@
 """The error that comes from a threshold, such as a cap's, being estimated.
 
 If the threshold is off by e, the effect is off by e times its slope in the threshold. That slope is
-0 where the arms are alike. The error e is the mean of an influence function over the rows of all
+0 where the arms are alike. The error e is the sum of an influence function over the rows of all
 the arms, and so is correlated with the estimate's own.
 """
 
@@ -61,9 +61,8 @@ def _added_variance(plain: Contrast, adjustment: Adjustment | None, index: Index
     has_arm = np.array([cell.arm is not None for cell in scan.cells]) & (cells.n > 0)
     read = np.flatnonzero(influence)
     squares = cells.at(has_arm).columns(read).about(np.zeros(1)).sum(axis=0)
-    everyone = scan.units[has_arm].sum()
     shared = np.diff(_products(plain, adjustment, index, table, influence) / units)[0]
-    return float(influence[read] @ squares @ influence[read] / everyone**2 + 2 * shared / everyone)
+    return float(influence[read] @ squares @ influence[read] + 2 * shared)
 
 
 def _products(

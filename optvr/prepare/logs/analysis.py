@@ -14,7 +14,8 @@ def analyze_units(units: Units, one_treatment: bool) -> Analysis:
     checks, options, parts = units.checks(), units.queries.inputs.options, []
     dates = None if one_treatment else units.entries.dates  # A lone result shows no curve.
     for batch in filter(units.is_complete, units.batches):
-        source = Prepared(units.open(batch, dated=bool(dates)), options.control)
+        thresholds = units.thresholds(batch.request)
+        source = Prepared(units.open(batch, dated=bool(dates)), options.control, thresholds)
         parts.append(
             analyze_part(source, batch.metrics, batch.request, batch.options, one_treatment, dates)
         )

@@ -1,6 +1,6 @@
 """The caps within a log's totals and within history, which are found before they are needed."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,10 +12,11 @@ from optvr.backends.sql.table import TableSql
 from optvr.core.curves import Cap, CurveRequest
 from optvr.core.request import Request
 from optvr.core.row_printing import render
-from optvr.core.rows import NULL, ONE, Call, Column, LogColumn, RowExpr, call, substitute
+from optvr.core.rows import NULL, ONE, ZERO, Call, Column, LogColumn, RowExpr, call, substitute
 from optvr.prepare.logs.history import PastColumn
 from optvr.prepare.logs.queries import Queries
 from optvr.prepare.logs.totals import Events
+from optvr.statistics.base import Resolved, Threshold
 from optvr.statistics.cap import resolve_cap
 
 _VALUE = Column("val")
@@ -26,13 +27,28 @@ class Thresholds:
 
     def __init__(self, source: SqlSource, queries: Queries, units: Sql) -> None:
         self._source, self._queries, self._units = source, queries, units
-        self._known: dict[tuple[Call, Hashable], tuple[RowExpr, Cap]] = {}
+        self._known: dict[tuple[Call, Hashable], Resolved] = {}
         self.caps: dict[str, dict[Call, Cap]] = {}
+        self._in_totals: dict[str, dict[Call, Resolved]] = {}
 
     def in_total(self, column: LogColumn) -> LogColumn:
         resolve = partial(self._of_events, column)
         value, among = (_with_caps(own, resolve) for own in (column.value, column.among))
         return replace(column, value=value, among=among)
+
+    def of_total(self, capped: LogColumn) -> Iterator[Threshold]:
+        """The thresholds within a sum that `in_total` gave. Their expressions are further sums."""
+        statistics = self._in_totals.get(capped.name, {}).values() if capped.kind == "sum" else ()
+        each = ((resolved.response, x) for resolved in statistics for x in resolved.thresholds)
+        for number, (response, (influence, moved, step)) in enumerate(each):
+            name, value = (
+                f"({capped.name}, threshold {number}",
+                substitute(capped.value, {response: moved}),
+            )
+            errors = replace(
+                capped, name=f"{name})", value=call("coalesce", influence, ZERO), among=ONE
+            )
+            yield Threshold(errors, replace(capped, name=f"{name} moved)", value=value), step)
 
     def in_covariate(self, feature: RowExpr, totals: TableSql) -> RowExpr:
         """Among all the exposed units, since who is analysed depends on their arms."""
@@ -40,7 +56,7 @@ class Thresholds:
         def rows_of(value: RowExpr) -> exp.Select:
             return totals.select({_VALUE.name: totals.finite(value)})
 
-        return _with_caps(feature, lambda cap: self._find(cap, None, rows_of)[0])
+        return _with_caps(feature, lambda cap: self._find(cap, None, rows_of).response)
 
     def _of_events(self, column: LogColumn, cap: Call) -> RowExpr:
         """In the past, the threshold comes from all of the history, whatever the look-back."""
@@ -52,22 +68,33 @@ class Thresholds:
         def rows_of(value: RowExpr) -> exp.Select:
             return events.values(replace(column, value=value, among=ONE))
 
-        expr, found = self._find(cap, (column.log, span), rows_of)
-        self.caps.setdefault(column.name, {})[cap] = found
-        return expr
+        resolved = self._find(cap, (column.log, span), rows_of)
+        self.caps.setdefault(column.name, {})[cap] = resolved.caps[0]
+        self._in_totals.setdefault(column.name, {})[cap] = resolved
+        return resolved.response
 
     def _find(
         self, cap: Call, among_whom: Hashable, rows_of: Callable[[RowExpr], exp.Select]
-    ) -> tuple[RowExpr, Cap]:
+    ) -> Resolved:
         if (cap, among_whom) not in self._known:
             x, *levels, among = cap.args
-            rows = rows_of(x if among == ONE else call("where", among, x, NULL)).subquery()
+            counted = x if among == ONE else call("where", among, x, NULL)
+            rows = rows_of(counted).subquery()
             table = TableSql.of(self._source.dialect, rows, {_VALUE.name: "number"})
             values = self._source.over(table, Request(None, (), by=(_VALUE.name,)), "The values")
             everyone = CurveRequest(_VALUE, 0, None)
-            expr, found = resolve_cap(values, everyone, call("cap", _VALUE, *levels, ONE))
-            found = found._replace(expression=render(x))
-            self._known[cap, among_whom] = substitute(expr, {_VALUE: x}), found
+            resolved = resolve_cap(values, everyone, call("cap", _VALUE, *levels, ONE))
+            thresholds = (
+                Threshold(
+                    substitute(influence, {_VALUE: counted}), substitute(moved, {_VALUE: x}), step
+                )
+                for influence, moved, step in resolved.thresholds
+            )
+            self._known[cap, among_whom] = Resolved(
+                substitute(resolved.response, {_VALUE: x}),
+                caps=(resolved.caps[0]._replace(expression=render(x)),),
+                thresholds=tuple(thresholds),
+            )
         return self._known[cap, among_whom]
 
 

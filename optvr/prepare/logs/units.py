@@ -19,7 +19,7 @@ from optvr.core.curves import Cap
 from optvr.core.errors import DataError
 from optvr.core.options import Options
 from optvr.core.request import Outcome, Request
-from optvr.core.rows import Call, LogColumn, RowExpr, log_columns, operands, walk
+from optvr.core.rows import Call, Column, LogColumn, RowExpr, log_columns, operands, walk
 from optvr.core.rules import names_of
 from optvr.core.scan import Note
 from optvr.inference.request import build_request
@@ -34,6 +34,7 @@ from optvr.prepare.logs.tables import Inputs, columns_read, open_tables
 from optvr.prepare.logs.thresholds import Thresholds
 from optvr.prepare.logs.times import DAY, micros, moment_text
 from optvr.prepare.logs.totals import Events, covariate, totals_query, totals_table
+from optvr.statistics.base import Threshold
 from optvr.statistics.cap import cap_warning
 
 TITLE = "The table of units"
@@ -110,9 +111,22 @@ class Units:
         found = log_columns(*self.queries.inputs.request.responses, *features)
         return {own.name: self._thresholds.in_total(own) for own in found}
 
+    def thresholds(self, request: Request) -> dict[RowExpr, list[Threshold]]:
+        """Those of the caps within each total that the request reads."""
+        totals = log_columns(*request.responses)
+        return {
+            total: list(self._thresholds.of_total(self.columns[total.name])) for total in totals
+        }
+
+    def _for_thresholds(self, request: Request) -> list[LogColumn]:
+        each = (x for several in self.thresholds(request).values() for x in several)
+        return log_columns(
+            *(expr for threshold in each for expr in (threshold.influence, threshold.moved))
+        )
+
     @cached_property
     def table(self) -> TableSql:
-        columns = list(self.columns.values())
+        columns = [*self.columns.values(), *self._for_thresholds(self.queries.inputs.request)]
         totals = self.source.keep(totals_query(self.queries, self._first, columns))
         return totals_table(self.queries, totals, columns)
 
@@ -180,6 +194,8 @@ class Units:
     def open(self, batch: Batch, dated: bool = False) -> Backend:
         """If `dated`, a request may also have `DATE` among its strata."""
         request = replace(batch.request, strata=(*batch.request.strata, *[DATE] * dated))
+        if totals := tuple(Column(total.name) for total in self._for_thresholds(request)):
+            request = replace(request, outcomes=(*request.outcomes, Outcome("", totals, ())))
         source, options = self._source(batch, request), batch.options
         is_small = options.engine != "duckdb" and fits_in_memory(source, self.count(batch))
         return MemorySource(load(source)) if is_small or options.predictions else source
