@@ -6,7 +6,7 @@ A residual's weights are known only after the fit, so these take a pass of their
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from optvr.learners.model import Inputs, Model, Terms, cluster_totals
 
 # The exponents of a cluster's size, of its residual and of its g. A unit has the size 1.
 POWERS = [exponents for exponents in product(range(4), repeat=3) if sum(exponents) <= 3]
+_EXPONENTS = np.transpose(POWERS)
 
 
 class Residuals(NamedTuple):
@@ -73,24 +74,21 @@ def _power_sums(residuals: Residuals, cells: Ints, columns: Floats, sizes: Float
     """`columns` has a line of values for each of a model's columns, over rows in these cells."""
     sums = np.zeros((len(residuals.groups), len(POWERS)))
     starts = np.flatnonzero(np.diff(cells, prepend=-1))
-    if not len(starts):
-        return sums
-    lengths = np.diff(starts, append=len(cells))
-    weights = residuals.weights[residuals.groups[cells[starts]]].transpose(2, 1, 0)
-    values = np.repeat(weights[-1], lengths, axis=1) * (1 if sizes is None else sizes)
-    with np.errstate(all="ignore"):  # Other arms may have gaps.
-        for column, weight in zip(residuals.columns, weights, strict=False):
-            if weight.any():
-                values += np.repeat(weight, lengths, axis=1) * columns[column]
-        of_size, of_residual, of_g = (_powers_of(x) for x in (sizes, *values))
-        for place, (a, b, c) in enumerate(POWERS):
-            if sizes is None and a:
-                sums[:, place] = sums[:, POWERS.index((0, b, c))]
+    is_read = residuals.weights[..., :-1].any(axis=(0, 1))
+    read, weights = residuals.columns[is_read], residuals.weights[..., :-1][..., is_read]
+    for start, stop in pairwise([*starts, len(cells)]):
+        if (group := residuals.groups[cells[start]]) >= 0:
+            size = np.ones(1) if sizes is None else sizes[start:stop]
+            values = weights[group] @ columns[read, start:stop]
+            values += residuals.weights[group, :, -1:] * size
+            of_size, of_residual, of_g = map(_powers_of, (size, *values))
+            if sizes is None:
+                products = np.broadcast_to(of_residual @ of_g.T, (4, 4, 4))
             else:
-                terms = np.broadcast_to(of_size[a] * of_residual[b] * of_g[c], len(cells))
-                sums[cells[starts], place] = np.add.reduceat(terms, starts)
+                products = (of_size[:, None] * of_residual) @ of_g.T
+            sums[cells[start]] = products[*_EXPONENTS]
     return sums
 
 
-def _powers_of(x: Floats | None) -> list[Floats | float]:
-    return [1.0] if x is None else [1.0, x, square := x * x, square * x]
+def _powers_of(x: Floats) -> Floats:
+    return np.array([np.ones_like(x), x, square := x * x, square * x])

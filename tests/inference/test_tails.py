@@ -14,6 +14,7 @@ import optvr
 from benchmarks import draws
 from benchmarks.designs import DESIGNS
 from optvr.backends.memory.source import MemorySource
+from tests.backends.reference import on
 from tests.inference.samples import ARMS, X, assert_tails, by_arm, experiment, metric
 
 LIFT = metric("mean(y)", "lift")
@@ -162,6 +163,31 @@ def test_every_engine_gives_the_same_leaning_interval(engine, name):
     assert gaps.filter(like="unadjusted").max() < 1e-6
     first = expected.iloc[0]
     assert first.ci_upper - first.effect > 1.1 * (first.effect - first.ci_lower)
+
+
+@on("parquet", "csv", "postgres")
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [1e-7, 2.5e20],
+        [True, False],
+        ["it's \u00e9", None],
+        pd.to_datetime(["2024-03-01 00:00", "2024-03-01 10:30"]),
+        pd.to_datetime(["2024-03-01 00:00", "2024-03-01 10:30"], utc=True),
+    ],
+    ids=["floats", "booleans", "text", "times", "zoned times"],
+)
+def test_an_engine_finds_each_segments_rows_whatever_their_labels(engine, labels):
+    frame = spending().assign(part=pd.Series(labels).take(np.arange(5000) % 2).to_numpy())
+    data, options = engine(frame)
+    results, expected = (
+        np.sort(
+            [ends(result) for result in optvr.analyze(table, metric(), **ARMS, by="part", **more)],
+            axis=0,
+        )
+        for table, more in ((data, options), (frame, {}))
+    )
+    np.testing.assert_allclose(results, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,6 @@ _UNMEASURED = (
     "interval miss on one side more often than stated. To correct it, analyze the table itself, "
     "which may be in a database."
 )
-
 _VARIED = (
     f"The effect varies with the covariates, and they are skewed, {DOUBT}. The effect may be "
     "steadier on another scale: try a lift in place of a difference, or the other way round."
@@ -59,5 +58,10 @@ def _leans(measured: _Measured) -> list[Floats]:
     """The leans of each contrast. The warnings are for the last, which is the result's."""
     leans, (skew, shape) = [skew.leans(shape) for skew, shape in measured], measured[-1]
     skew.comparisons.warn(skew.needs_shape & (shape is None), _UNMEASURED)
+    if shape:
+        is_lost = ~(shape.second[..., 0, 0].sum(axis=(2, 3)) > 0)
+        skew.comparisons.warn(
+            skew.needs_shape & is_lost, f"The skew could not be measured, {DOUBT}."
+        )
     skew.comparisons.warn(skew.is_varied(leans[-1]), _VARIED)
     return leans

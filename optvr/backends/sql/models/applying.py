@@ -73,10 +73,8 @@ class Applied:
         for targets, stages in self._statements(model):
             tables = self._scan(model, targets, stages).tables
             for target, table in zip(targets, tables, strict=True):
-                places, cells = (
-                    np.array(self._columns(model, target)),
-                    table.moments.at(model.cells),
-                )
+                places = np.array(self._columns(model, target))
+                cells = table.moments.at(model.cells)
                 mean[:, places], cross[:, places[:, None], places] = cells.mean, cells.cross
         return Moments(n, mean, cross)
 
@@ -198,9 +196,8 @@ class Applied:
             for key in model.outputs
             if (response := _response(key)) in layout.responses
         }
-        first = {k: v for k, v in unit_columns(layout, table).items() if k not in outputs} | {
-            **more
-        }
+        first = {k: v for k, v in unit_columns(layout, table).items() if k not in outputs}
+        first.update(more)
         if not model.outputs:
             return table.select(first)
         if isinstance(layout.request.folds, str):

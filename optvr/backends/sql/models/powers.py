@@ -10,13 +10,12 @@ from sqlglot import exp
 from optvr.backends.sql.aggregate import vectors_query
 from optvr.backends.sql.batches import CHANGED
 from optvr.backends.sql.decode import cell_of
-from optvr.backends.sql.dialect import Row, Sql, double, ref, select
+from optvr.backends.sql.dialect import Row, Sql, double, ref, select, string
 from optvr.backends.sql.layout import SIZE_CLASS, Layout, label_columns
 from optvr.backends.sql.table import TableSql
-from optvr.core.columns.labels import keys_of
+from optvr.core.columns.labels import to_key
 from optvr.core.errors import DataError
 from optvr.core.moments import Floats
-from optvr.core.rows import ByGroup
 from optvr.core.scan import Label, Scan
 from optvr.learners.residuals import POWERS, Residuals
 
@@ -92,9 +91,7 @@ class PowersQuery:
     def _query(self, formulas: Sequence[Sequence[str]]) -> exp.Select:
         request, dialect, size = self.scan.request, self.table.dialect, self._size
         keys = [name for name in label_columns(request) if name != "fold"]
-        numbers = tuple(map(float, range(1, len(self._groups) + 1)))
-        labels = (*request.by, str(request.variant)), tuple(map(keys_of, self._groups))
-        units = self.units({_GROUP: self.table.evaluate(ByGroup(*labels, numbers))})
+        units = self.units({_GROUP: self._group_number()})
         vectors = vectors_query(self.layout, dialect, self.origins, units, _GROUP)
         columns = {name: ref(name) for name in (*keys, "n_units", *filter(None, [size]))}
         sums = {name: ref(name) for name in keys} | {"n_units": exp.Sum(this=ref("n_units"))}
@@ -106,6 +103,21 @@ class PowersQuery:
                 total = f"SUM({' * '.join(map(str, factors))})" if factors else None
                 sums[name] = exp.Var(this=total or f"COUNT(residual_{i})")
         return select(sums, dialect.fenced(select(columns, vectors))).group_by(*keys, copy=False)
+
+    def _group_number(self) -> Sql:
+        """Each row's place in `_groups`, counted from 1."""
+        columns, number = (*self.scan.request.by, str(self.scan.request.variant)), exp.case()
+        for place, labels in enumerate(self._groups, start=1):
+            number.when(exp.and_(*map(self._has_label, columns, labels)), str(place), copy=False)
+        return number
+
+    def _has_label(self, column: str, label: Label) -> Sql:
+        """Engines spell very large and very small floats differently, so those go by value."""
+        if label is None:
+            return self.table.text(column).is_(exp.null())
+        if self.table.kind(column) == "number":
+            return self.table.number(column).eq(double(float(label)))
+        return self.table.text(column).eq(string(to_key(label)))
 
     def _names(self, i: int) -> list[str]:
         """The columns with a residual's sums. Where every size is 1, its powers share a column."""
