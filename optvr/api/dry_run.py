@@ -16,7 +16,7 @@ from optvr.results import Results
 
 _LOCAL = "A dry run shows the queries for a database. This data is read here: leave dry_run out."
 _MODEL = "-- The learner then fetches a sample of the rows, and runs the sums again with its model."
-_SKEW = "-- If the arms are uneven, the run may read the table once more, for the residuals' skew."
+_SKEW = "-- If the arms are uneven, one more query may follow this one, for the residuals' skew."
 _LOGS = (
     "-- The table of units. After a first look at each table, the checks and each set of metrics\n"
     "-- that share their history run their own queries on it. Caps of events are left out here.\n"
@@ -54,7 +54,8 @@ def _of(experiment: Experiment) -> Iterator[str]:
         *queries, last = preview(source, *without_statistics(asked))
         is_linear = options.learner == "linear" or not (options.learner or source.gives_rows)
     yield from queries
-    yield "\n".join([last, *[_MODEL] * bool(asked.covariates and not is_linear), _SKEW])
+    last = f"{_SKEW}\n{last}"
+    yield last if is_linear or not asked.covariates else f"{last}\n{_MODEL}"
 
 
 def _of_logs(experiment: Experiment) -> Iterator[str]:

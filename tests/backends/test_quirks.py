@@ -38,7 +38,7 @@ def test_text_that_a_driver_would_rewrite(engine):
 
 
 def test_snowflake_finds_names_as_they_were_typed(snowflake):
-    frame = FRAME.rename(columns={"arm": "testGroup"})
+    frame = FRAME.drop(columns="arm").assign(testGroup=np.resize(["NA", "b"], len(FRAME)))
     snowflake.load("Exp", to_arrow(frame))
     snowflake.load("Quoted", to_arrow(frame), quoted=True)
     options = {"metrics": "mean(spend)", "variant": "testGroup"}
