@@ -23,18 +23,21 @@ _VALUE = Column("val")
 
 
 class Thresholds:
-    """Each costs a query, and is found once. `caps` has those met so far, by column."""
+    """Each costs a query, and is found once."""
 
     def __init__(self, source: SqlSource, queries: Queries, units: Sql) -> None:
         self._source, self._queries, self._units = source, queries, units
         self._known: dict[tuple[Call, Hashable], Resolved] = {}
-        self.caps: dict[str, dict[Call, Cap]] = {}
         self._in_totals: dict[str, dict[Call, Resolved]] = {}
 
     def in_total(self, column: LogColumn) -> LogColumn:
         resolve = partial(self._of_events, column)
         value, among = (_with_caps(own, resolve) for own in (column.value, column.among))
         return replace(column, value=value, among=among)
+
+    def caps(self, column: LogColumn) -> dict[Call, Cap]:
+        """What the caps came to, in a total that `in_total` has been given."""
+        return {cap: x.caps[0] for cap, x in self._in_totals.get(column.name, {}).items()}
 
     def of_total(self, capped: LogColumn) -> Iterator[Threshold]:
         """The thresholds within a sum that `in_total` gave. Their expressions are further sums."""
@@ -69,7 +72,6 @@ class Thresholds:
             return events.values(replace(column, value=value, among=ONE))
 
         resolved = self._find(cap, (column.log, span), rows_of)
-        self.caps.setdefault(column.name, {})[cap] = resolved.caps[0]
         self._in_totals.setdefault(column.name, {})[cap] = resolved
         return resolved.response
 

@@ -228,8 +228,8 @@ class Units:
 
     def caps(self, metric: CompiledMetric) -> Mapping[Call, Cap]:
         """Those of the metric's events."""
-        columns, caps = log_columns(*metric.responses.values()), self._thresholds.caps
-        return {expr: cap for own in columns for expr, cap in caps.get(own.name, {}).items()}
+        each = map(self._thresholds.caps, log_columns(*metric.responses.values()))
+        return {expr: cap for caps in each for expr, cap in caps.items()}
 
     def warnings(self, metric: CompiledMetric) -> Iterator[str]:
         yield from (note.text for note in self._notes if note.metric in (None, metric.name))
